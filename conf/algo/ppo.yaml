@@ -1,0 +1,3 @@
+# Small networks, which suit a learner on CPU.
+actor: {hidden: [128, 128]}
+critic: {hidden: [128, 128]}

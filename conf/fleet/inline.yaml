@@ -1,0 +1,2 @@
+# No Ray: shards run in the driver, where breakpoints work.
+inline: true

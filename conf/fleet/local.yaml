@@ -1,0 +1,2 @@
+# Ray actors on this machine: one for each core, unless `actors` says otherwise.
+inline: false

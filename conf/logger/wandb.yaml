@@ -1,0 +1,2 @@
+# Online with a login, and offline without.
+mode: auto

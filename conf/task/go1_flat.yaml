@@ -1,0 +1,65 @@
+# @package _global_
+# A Unitree Go1 trots on flat ground, following velocity commands.
+defaults:
+  - override /scene: go1_plane
+
+task:
+  name: go1_flat
+  substeps: 4
+  episode_length_s: 20.0
+  min_reward: 0.0
+  commands:
+    velocity:
+      func: VelocityCommand
+      interval_s: [5.0, 10.0]
+      params: {lin_vel_x: [-1.0, 1.0], lin_vel_y: [-0.5, 0.5], ang_vel_z: [-1.0, 1.0], standing: 0.05}
+  actions:
+    joints: {func: JointPositionAction, params: {scale: 0.3}}
+  observations:
+    actor:
+      terms:
+        base_lin_vel: {func: base_lin_vel, noise: 0.1}
+        base_ang_vel: {func: base_ang_vel, noise: 0.2}
+        projected_gravity: {func: projected_gravity, noise: 0.05}
+        joint_pos: {func: joint_pos_rel, noise: 0.01}
+        joint_vel: {func: joint_vel, noise: 1.0}
+        last_action: {func: last_action}
+        command: {func: command_value}
+        gait_phase: {func: gait_phase, params: {period: "${task.rewards.gait.params.period}"}}
+    critic:
+      extends: actor
+      terms:
+        height: {func: root_height}
+        contacts: {func: contacts, params: {sensor: feet}}
+  rewards:
+    track_lin_vel: {func: track_lin_vel, weight: 2.0, params: {std: 0.4}}
+    track_ang_vel: {func: track_ang_vel, weight: 1.0, params: {std: 0.5}}
+    gait:
+      func: FeetFollowGait
+      weight: 1.5
+      params:
+        robot: {site_names: "(FR|FL|RR|RL)(_foot)?"}
+        period: 0.5
+        offsets: [0.0, 0.5, 0.5, 0.0]
+        height: 0.08
+        rest_height: 0.02
+        std: 0.07
+    height: {func: base_height_l2, weight: -30.0, params: {height: 0.29}}
+    level: {func: flat_orientation_l2, weight: -5.0}
+    bounce: {func: lin_vel_z_l2, weight: -1.0}
+    wobble: {func: ang_vel_xy_l2, weight: -0.03}
+    posture: {func: joint_deviation_l2, weight: -0.1}
+    action_rate: {func: action_rate_l2, weight: -0.015}
+  terminations:
+    fell: {func: fallen, params: {max_tilt: 1.0, min_height: 0.15}}
+  events:
+    root: {func: ResetRoot, params: {pose: {yaw: [-3.14, 3.14], z: [0.0, 0.03]}}}
+    joints: {func: ResetJoints, params: {position: [-0.1, 0.1]}}
+  randomization:
+    friction: {field: geom_friction, names: ".._foot.*", range: [0.4, 1.2]}
+  metrics:
+    lin_vel_error: {func: lin_vel_error}
+    ang_vel_error: {func: ang_vel_error}
+
+fleet: {num_envs: 512}
+train: {iterations: 160}

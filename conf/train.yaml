@@ -1,0 +1,12 @@
+# Later entries win, so a task tunes the algorithm and an experiment tunes the task.
+# `schema` holds every key's default; see `mjfleet train --cfg job`.
+defaults:
+  - schema
+  - backend: pool
+  - fleet: local
+  - algo: ppo
+  - logger: wandb
+  - scene: null # chosen by the task
+  - task: go1_flat
+  - experiment: null
+  - _self_

@@ -1,0 +1,3 @@
+from mjfleet.cli.main import main
+
+main()

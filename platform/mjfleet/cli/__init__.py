@@ -1,0 +1,1 @@
+"""The edge: commands, Hydra, progress and wandb."""

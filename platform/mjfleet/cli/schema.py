@@ -1,0 +1,53 @@
+"""The top-level keys of each command's config."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from mjfleet.config import build, import_callable
+from mjfleet.env.cfg import EnvCfg
+from mjfleet.env.term import resolve_params
+from mjfleet.errors import require, within
+from mjfleet.fleet.cfg import TrainingCfg
+from mjfleet.scene.cfg import SceneCfg
+
+
+@dataclass(frozen=True)
+class LoggerCfg:
+    mode: Literal["auto", "online", "offline", "disabled"] = "auto"
+    """With `auto`, wandb is online if there is a login, and offline otherwise."""
+    project: str = "mjfleet"
+    entity: str | None = None
+    name: str | None = None
+    group: str | None = None
+    tags: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class TaskKeys:
+    """Terms and entities have names of the user's choosing, so these are checked by `build_task`."""
+
+    task: dict[str, Any] = field(default_factory=dict)
+    scene: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class TrainCommand(TaskKeys, TrainingCfg):
+    logger: LoggerCfg = field(default_factory=LoggerCfg)
+
+
+@dataclass(frozen=True)
+class ExportSceneCommand(TrainCommand):
+    out: str = "scene.zip"
+
+
+def build_task(keys: TaskKeys) -> EnvCfg:
+    """The task that a config spells out, or that its `task.factory` returns."""
+    if "factory" not in keys.task:
+        return build(EnvCfg, keys.task | {"scene": build(SceneCfg, keys.scene, "scene")}, "task")
+    params = dict(keys.task)
+    with within("task.factory"):
+        require(not keys.scene, "the factory makes the scene, so the config must not have one")
+        factory = import_callable(params.pop("factory"))
+        task = factory(**resolve_params(factory, params, positional=0))
+        require(isinstance(task, EnvCfg), f"it must return an EnvCfg, not {type(task).__name__}")
+    return task

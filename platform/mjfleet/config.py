@@ -1,0 +1,127 @@
+"""Turns plain data, as YAML gives it, into typed dataclasses."""
+
+import collections.abc
+import dataclasses
+import math
+import pkgutil
+import types
+import typing
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+from mjfleet.errors import ConfigError, require, unknown, within
+
+T = TypeVar("T")
+
+_SCALARS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+
+
+def build(kind: type[T], value: object, key: str = "") -> T:
+    """Convert `value` to `kind`. Errors name the offending key, starting from `key`."""
+    return convert(kind, value, key)
+
+
+def convert(hint: Any, value: Any, key: str) -> Any:
+    """Like `build`, for any type hint. Objects that are typed already pass through."""
+    origin, args = typing.get_origin(hint), typing.get_args(hint)
+    if origin in (types.UnionType, typing.Union):
+        return convert(_pick(args, value), value, key)
+    if isinstance(hint, type) and dataclasses.is_dataclass(hint):
+        return value if isinstance(value, hint) else _dataclass(hint, value, key)
+    if origin in (dict, Mapping):
+        require(isinstance(value, Mapping), f"{key}: expected a mapping, got {value!r}")
+        # A null entry switches off something that an earlier config declared.
+        kept = {name: item for name, item in value.items() if item is not None or args[1] is Any}
+        return {str(name): convert(args[1], item, f"{key}.{name}") for name, item in kept.items()}
+    if origin in (tuple, list):
+        require(isinstance(value, list | tuple), f"{key}: expected a list, got {value!r}")
+        hints = args if origin is tuple and args[-1] is not ... else args[:1] * len(value)
+        require(len(hints) == len(value), f"{key}: expected {len(hints)} values, got {value!r}")
+        return origin(convert(hints[i], item, f"{key}[{i}]") for i, item in enumerate(value))
+    with within(key):
+        return _leaf(hint, value)
+
+
+def plain(value: Any) -> Any:
+    """A config as the dicts, lists and scalars that YAML and JSON hold."""
+    if dataclasses.is_dataclass(value):
+        return {field.name: plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
+    if isinstance(value, Mapping):
+        return {name: plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if callable(value):
+        return f"{value.__module__}.{getattr(value, '__qualname__', type(value).__name__)}"
+    return value if value is None or type(value) in _SCALARS else str(value)
+
+
+def import_callable(path: str) -> Callable[..., Any]:
+    """The function or class at `package.module.name`."""
+    try:
+        found = pkgutil.resolve_name(path)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ConfigError(f"cannot import {path!r}: {error}") from error
+    require(callable(found), f"{path!r} is not a function or a class")
+    return found
+
+
+def _leaf(hint: Any, value: Any) -> Any:
+    origin = typing.get_origin(hint)
+    if origin is Literal and value not in typing.get_args(hint):
+        raise unknown("value", value, typing.get_args(hint))
+    if origin is collections.abc.Callable and not callable(value):
+        require(isinstance(value, str), f"expected an import path, got {value!r}")
+        return import_callable(value)
+    if hint is Path:
+        require(isinstance(value, str | Path), f"expected a path, got {value!r}")
+        return Path(value).expanduser()
+    if hint in _SCALARS:
+        require(_fits(hint, value), f"expected {_SCALARS[hint]}, got {value!r}")
+        return hint(value)
+    return value
+
+
+def _dataclass(kind: Any, value: Any, key: str) -> Any:
+    fields = {field.name: field for field in dataclasses.fields(kind) if field.init}
+    with within(key):
+        require(isinstance(value, Mapping), f"expected a mapping with {', '.join(fields)}; got {value!r}")
+        for name in value:
+            if name not in fields:
+                raise unknown("key", name, fields)
+        for name, field in fields.items():
+            optional = not (field.default is field.default_factory is dataclasses.MISSING)
+            require(optional or name in value, f"the key {name!r} is missing")
+    hints = typing.get_type_hints(kind)
+    values = {name: convert(hints[name], item, f"{key}.{name}".lstrip(".")) for name, item in value.items()}
+    with within(key):
+        return kind(**values)
+
+
+def _pick(members: tuple[Any, ...], value: Any) -> Any:
+    """The member of a union that `value` is meant for. If none fits, the first one words the error."""
+    fitting = [member for member in members if _fits(member, value)] or [members[0]]
+    if isinstance(value, Mapping) and all(map(dataclasses.is_dataclass, fitting)):
+        return max(fitting, key=lambda member: _likeness(member, value))
+    return fitting[0]
+
+
+def _likeness(kind: Any, value: Mapping[str, Any]) -> tuple[bool, int]:
+    defaults = {field.name: field.default for field in dataclasses.fields(kind)}
+    return "type" in value and defaults.get("type") == value["type"], len(defaults.keys() & value.keys())
+
+
+def _fits(hint: Any, value: Any) -> bool:
+    origin = typing.get_origin(hint) or hint
+    if origin in (int, float):
+        number = isinstance(value, int | float) and not isinstance(value, bool) and not math.isnan(value)
+        return number and (origin is float or float(value).is_integer())
+    if origin is Literal:
+        return isinstance(value, str)
+    if origin in (tuple, list):
+        return isinstance(value, list | tuple)
+    if origin is collections.abc.Callable:
+        return callable(value) or isinstance(value, str)
+    if origin is Path:
+        return isinstance(value, str | Path)
+    return isinstance(value, origin) or (dataclasses.is_dataclass(origin) and isinstance(value, Mapping))

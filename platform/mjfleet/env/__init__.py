@@ -1,0 +1,1 @@
+"""The decision process: managers, their terms, and randomization."""

@@ -1,0 +1,40 @@
+"""A task."""
+
+from dataclasses import dataclass, field
+
+from mjfleet.env.actions import ActionTermCfg
+from mjfleet.env.curriculum import CurriculumTermCfg
+from mjfleet.env.events import CommandTermCfg, EventTermCfg
+from mjfleet.env.observations import ObservationGroupCfg
+from mjfleet.env.outcomes import MetricTermCfg, RewardTermCfg, TerminationTermCfg
+from mjfleet.env.randomization.cfg import RandomizationTermCfg
+from mjfleet.errors import require
+from mjfleet.scene.cfg import SceneCfg
+
+
+@dataclass(frozen=True)
+class EnvCfg:
+    """A scene, and the terms that make a decision process of it."""
+
+    scene: SceneCfg
+    actions: dict[str, ActionTermCfg]
+    observations: dict[str, ObservationGroupCfg]
+    rewards: dict[str, RewardTermCfg] = field(default_factory=dict)
+    terminations: dict[str, TerminationTermCfg] = field(default_factory=dict)
+    commands: dict[str, CommandTermCfg] = field(default_factory=dict)
+    events: dict[str, EventTermCfg] = field(default_factory=dict)
+    randomization: dict[str, RandomizationTermCfg] = field(default_factory=dict)
+    metrics: dict[str, MetricTermCfg] = field(default_factory=dict)
+    curriculum: dict[str, CurriculumTermCfg] = field(default_factory=dict)
+    name: str = "task"
+    substeps: int = 4
+    """Physics steps in one control step."""
+    episode_length_s: float = 20.0
+    min_reward: float | None = None
+    """A floor on the total reward, per second. At 0, ending an episode early never pays."""
+
+    def __post_init__(self) -> None:
+        require(self.actions, "actions must have at least one term")
+        require("actor" in self.observations, "observations must have a group named 'actor'")
+        require(self.substeps >= 1, "substeps must be at least 1")
+        require(0 < self.episode_length_s < float("inf"), "episode_length_s must be positive and finite")

@@ -1,0 +1,190 @@
+"""A batch of worlds that run one task."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mjfleet.env.actions import ActionManager
+from mjfleet.env.cfg import EnvCfg
+from mjfleet.env.events import CommandManager, EventManager, ResetPlan
+from mjfleet.env.observations import ObservationManager, Observations
+from mjfleet.env.outcomes import MetricManager, RewardManager, TerminationManager
+from mjfleet.env.random import Clock, Random
+from mjfleet.env.randomization.engine import Randomizer
+from mjfleet.scene.scene import Scene
+from mjfleet.sim.backend import BackendCfg, Snapshot
+from mjfleet.sim.models import Models
+from mjfleet.sim.registry import make_backend
+
+Episodes = dict[str, Tensor]
+"""A table of finished episodes: named columns with one row for each."""
+
+
+@dataclass
+class Blueprint:
+    """All that an `Env` is built from. It can be pickled, and needs no files where it is unpickled."""
+
+    cfg: EnvCfg
+    models: Models
+    world_ids: np.ndarray  # (worlds,) global ids, ascending
+    variants: np.ndarray  # (worlds, axes)
+    origins: np.ndarray  # (worlds, 3) m
+    backend: BackendCfg
+    seed: int
+
+
+@dataclass
+class Endings:
+    """The worlds whose episode ended in a step."""
+
+    ids: Tensor
+    observations: Observations
+    """What they saw last, before their reset."""
+    episodes: Episodes
+
+
+@dataclass
+class Transition:
+    """The result of one step. Worlds that ended are reset already, and `observations` shows their new start."""
+
+    observations: Observations
+    reward: Tensor
+    terminated: Tensor
+    truncated: Tensor
+    diverged: Tensor
+    """The physics or a term broke down. These worlds are `terminated` too, with a reward of 0."""
+    reward_terms: Tensor  # (worlds, terms), weighted, per second
+    metrics: Tensor  # (worlds, terms)
+    endings: Endings | None
+
+
+class Env:
+    """Steps every world, and resets those that end. `ids` index this batch; `clock.world_ids` are global."""
+
+    def __init__(self, blueprint: Blueprint, threads: int = 1, rehearsing: bool = False) -> None:
+        self.cfg = cfg = blueprint.cfg
+        self.sim = make_backend(blueprint.backend, blueprint.models, blueprint.variants, threads)
+        self.scene = Scene(cfg.scene, self.sim, blueprint.origins, rehearsing)
+        self.num_envs, self.device, self.memory = self.sim.num_worlds, self.sim.device, self.scene.memory
+        self.dt: float = cfg.substeps * self.scene.model.opt.timestep
+        """s, the control period."""
+        self.max_episode_steps = max(1, round(cfg.episode_length_s / self.dt))
+        self.world_ids = blueprint.world_ids
+        self.clock = Clock(self.memory, torch.tensor(blueprint.world_ids, device=self.device), blueprint.seed)
+        self.episode_return = self.memory.zeros("return", dtype=torch.float64)
+        self.randomizer = Randomizer(self, cfg.randomization)
+        self.commands = CommandManager(self, cfg.commands)
+        self.actions = ActionManager(self, cfg.actions)
+        self.events = EventManager(self, cfg.events)
+        self.terminations = TerminationManager(self, cfg.terminations)
+        self.rewards = RewardManager(self, cfg.rewards)
+        self.metrics = MetricManager(self, cfg.metrics)
+        self.observations = ObservationManager(self, cfg.observations)
+        self.timers = [*self.commands.timers, *self.events.timers]
+        self.settings = {f"rewards.{name}": self.rewards.weights[i] for i, name in enumerate(self.rewards.names)}
+        """The numbers that a curriculum may change, as views of the tensors that hold them."""
+        self.settings |= {
+            f"commands.{name}": item.scale for name, item in self.commands.items() if item.scale is not None
+        }
+
+    def reset(self, ids: Tensor | None = None) -> Observations:
+        """Start a new episode in all worlds, or in `ids`. Returns the observations of all."""
+        ids = self.sim.all_ids if ids is None else ids
+        self.memory.clear(ids)
+        self.clock.next_episode(ids)
+        qvel = torch.zeros(len(ids), self.scene.model.nv, device=self.device)
+        plan = ResetPlan(ids, self.scene.initial_qpos(ids), qvel)
+        self.randomizer.edit(plan)
+        self.events.edit(plan)
+        self.sim.reset(ids, plan.qpos, plan.qvel, plan.fields)
+        self.scene.invalidate()
+        self.commands.resample(ids)
+        for timer in self.timers:
+            timer.restart(ids)
+        self.observations.record(ids)
+        return self.observations.read()
+
+    def step(self, action: Tensor) -> Transition:
+        """Apply (worlds, actions) for one control period."""
+        self.actions.apply(action)
+        self.scene.step(self.cfg.substeps)
+        self.clock.tick()
+
+        causes, reward_terms, metrics = (
+            self.terminations.compute(),
+            self.rewards.compute(),
+            self.metrics.compute(),
+        )
+        diverged = self.sim.diverged | self.observations.broken | ~reward_terms.sum(dim=1).isfinite()
+        reward_terms.masked_fill_(diverged[:, None], 0.0)
+        metrics = metrics.masked_fill(diverged[:, None], 0.0)
+        reward = reward_terms.sum(dim=1)
+        if self.cfg.min_reward is not None:
+            reward.clamp_(min=self.cfg.min_reward).masked_fill_(diverged, 0.0)
+        reward *= self.dt
+        self.episode_return += reward
+        self.metrics.accumulate(metrics)
+        terminated = self.terminations.failed | diverged
+        done = causes.any(dim=1) | diverged
+
+        ended, *due = self._where([done, *(timer.due() & ~done for timer in self.timers)])
+        for timer, ids in zip(self.timers, due, strict=True):
+            if ids is not None:
+                timer.fire(ids)
+                self.scene.invalidate()
+        self.observations.record()
+        if ended is None:
+            endings, observations = None, self.observations.read()
+        else:
+            episodes = self._episodes(ended, causes[ended], terminated[ended], diverged[ended])
+            endings, observations = Endings(ended, self.observations.read(ended), episodes), self.reset(ended)
+        truncated = done & ~terminated
+        return Transition(observations, reward, terminated, truncated, diverged, reward_terms, metrics, endings)
+
+    def stagger(self, ids: Tensor) -> None:
+        """Cut the current episodes short at random, so that the worlds do not all time out together."""
+        fraction = Random(self.clock, "stagger").uniform(1, ids)[:, 0]
+        self.terminations.head_start[ids] = (fraction * self.max_episode_steps).long()
+
+    def configure(self, settings: Mapping[str, float]) -> None:
+        for name, value in settings.items():
+            self.settings[name].fill_(value)
+
+    def snapshot(self) -> Snapshot:
+        """Everything that the worlds' future depends on, apart from `configure`."""
+        physics = {f"sim/{name}": rows for name, rows in self.sim.snapshot().items()}
+        return {"world_ids": torch.from_numpy(self.world_ids.copy())} | physics | self.memory.snapshot()
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Take over those of a snapshot's worlds that are ours, whichever shard it came from."""
+        _, ours, theirs = np.intersect1d(self.world_ids, snapshot["world_ids"].numpy(), return_indices=True)
+        if len(ours):
+            ids = torch.tensor(ours, device=self.device)
+            rows = {name: values[torch.from_numpy(theirs)] for name, values in snapshot.items()}
+            self.sim.restore(ids, {name[4:]: values for name, values in rows.items() if name.startswith("sim/")})
+            self.memory.restore(ids, rows)
+            self.scene.invalidate()
+
+    def _where(self, masks: list[Tensor]) -> list[Tensor | None]:
+        """The ids where each mask is set, or None. This is the one time in a step that the host waits."""
+        found = [np.flatnonzero(mask) for mask in torch.stack(masks).cpu().numpy()]
+        return [torch.from_numpy(ids).to(self.device, non_blocking=True) if ids.size else None for ids in found]
+
+    def _episodes(self, ids: Tensor, causes: Tensor, terminated: Tensor, diverged: Tensor) -> Episodes:
+        metrics = dict(zip(self.metrics.names, self.metrics.episode_values(ids).T, strict=True))
+        return {
+            "world": self.clock.world_ids[ids],
+            "episode": self.clock.episode[ids],
+            "return": self.episode_return[ids],
+            "length": self.clock.step[ids],
+            "success": (metrics["success"] > 0.5) & ~diverged if "success" in metrics else ~terminated,
+            "termination/diverged": diverged,
+            **{
+                f"termination/{name}": hit
+                for name, hit in zip(self.terminations.names, causes.T & ~diverged, strict=True)
+            },
+            **{f"metrics/{name}": values for name, values in metrics.items()},
+        }

@@ -1,0 +1,99 @@
+"""Commands and events: the terms that act on some worlds, at their reset or on a timer."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from mjfleet.env.random import Random
+from mjfleet.env.term import Command, TermCfg, bind
+from mjfleet.errors import require
+from mjfleet.sim.fields import Payload
+
+if TYPE_CHECKING:
+    from mjfleet.env.env import Env
+
+
+@dataclass
+class ResetPlan:
+    """How some worlds start their next episode. Reset events edit it in place."""
+
+    ids: Tensor
+    qpos: Tensor  # (ids, nq)
+    qvel: Tensor  # (ids, nv)
+    fields: Payload = field(default_factory=Payload)
+
+
+@dataclass(frozen=True)
+class TimedTermCfg(TermCfg):
+    interval_s: tuple[float, float] | None = None
+    """Bounds on the time between calls. Each world has its own timer."""
+
+    def __post_init__(self) -> None:
+        low, high = self.interval_s or (1.0, 1.0)
+        require(0 < low <= high, f"interval_s must be positive and [low, high], not [{low}, {high}]")
+
+
+@dataclass(frozen=True)
+class CommandTermCfg(TimedTermCfg):
+    """`func` is a subclass of `Command`. It draws a goal at each reset, and after each `interval_s`."""
+
+
+@dataclass(frozen=True)
+class EventTermCfg(TimedTermCfg):
+    """With `interval_s`, `func(env, ids)` runs on a timer. Without, `func(env, plan)` edits each reset."""
+
+
+class Timer:
+    """Counts down each world's control steps until it calls a function for that world."""
+
+    def __init__(self, env: "Env", key: str, interval_s: tuple[float, float], call: Callable[[Tensor], None]) -> None:
+        self._call, self._step = call, env.clock.step
+        self._random = Random(env.clock, f"{key}/timer")
+        self._bounds = torch.tensor([interval_s], device=env.device) / env.dt
+        self._due_at = env.memory.zeros(f"{key}/timer", dtype=torch.long)
+
+    def due(self) -> Tensor:
+        return self._step >= self._due_at
+
+    def restart(self, ids: Tensor) -> None:
+        self._due_at[ids] = self._step[ids] + self._random.between(self._bounds, ids)[:, 0].round().long()
+
+    def fire(self, ids: Tensor) -> None:
+        self._call(ids)
+        self.restart(ids)
+
+
+class CommandManager(dict[str, Command]):
+    """Commands by name."""
+
+    def __init__(self, env: "Env", cfgs: Mapping[str, CommandTermCfg]) -> None:
+        super().__init__()
+        self.timers = []
+        for name, cfg in cfgs.items():
+            self[name] = bind(env, f"commands.{name}", cfg)
+            require(isinstance(self[name], Command), f"task.commands.{name}: func must be a subclass of Command")
+            if cfg.interval_s is not None:
+                self.timers.append(Timer(env, f"commands.{name}", cfg.interval_s, self[name]))
+
+    def resample(self, ids: Tensor) -> None:
+        for command in self.values():
+            command(ids)
+
+
+class EventManager:
+    def __init__(self, env: "Env", cfgs: Mapping[str, EventTermCfg]) -> None:
+        self.timers = []
+        self._on_reset: list[Callable[[ResetPlan], None]] = []
+        for name, cfg in cfgs.items():
+            event = bind(env, f"events.{name}", cfg, call_args=1)
+            if cfg.interval_s is None:
+                self._on_reset.append(event)
+            else:
+                self.timers.append(Timer(env, f"events.{name}", cfg.interval_s, event))
+
+    def edit(self, plan: ResetPlan) -> None:
+        for event in self._on_reset:
+            event(plan)

@@ -1,0 +1,26 @@
+"""Recent values of a signal, for stacking and for delays."""
+
+import torch
+from torch import Tensor
+
+from mjfleet.scene.memory import Memory
+
+
+class History:
+    """`frames` is (worlds, length, width), oldest first."""
+
+    def __init__(self, memory: Memory, name: str, length: int, width: int) -> None:
+        self.frames = memory.zeros(name, length, width)
+
+    def push(self, value: Tensor) -> None:
+        if self.frames.shape[1] > 1:
+            self.frames[:, :-1] = self.frames[:, 1:].clone()
+        self.frames[:, -1] = value
+
+    def fill(self, ids: Tensor, value: Tensor) -> None:
+        """Start some worlds' history as if the value had always been this."""
+        self.frames[ids] = value[:, None]
+
+    def delayed(self, steps: Tensor) -> Tensor:
+        """Each world's value of `steps` (worlds,) pushes ago."""
+        return torch.take_along_dim(self.frames, (self.frames.shape[1] - 1 - steps)[:, None, None], dim=1)[:, 0]

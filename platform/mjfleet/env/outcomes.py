@@ -1,0 +1,104 @@
+"""Rewards, terminations and metrics: the terms that give one number for each world and step."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
+
+import torch
+from torch import Tensor
+
+from mjfleet.env.term import TermCfg, bind
+from mjfleet.errors import require
+
+if TYPE_CHECKING:
+    from mjfleet.env.env import Env
+
+
+@dataclass(frozen=True)
+class RewardTermCfg(TermCfg):
+    """`func` returns a rate: it is multiplied by `weight` and by the control period."""
+
+    weight: float = 1.0
+
+
+@dataclass(frozen=True)
+class TerminationTermCfg(TermCfg):
+    """`func` returns which worlds end their episode."""
+
+    time_out: bool = False
+    """The ending is no fault of the policy's, so the learner bootstraps from it."""
+
+
+@dataclass(frozen=True)
+class MetricTermCfg(TermCfg):
+    """`func` returns something to log. A metric named `success` decides which episodes succeeded."""
+
+    reduce: Literal["mean", "last", "max"] = "mean"
+    """How the steps of an episode become one value."""
+
+
+class Columns:
+    """Calls some terms, and stacks what they return into a (worlds, terms) tensor."""
+
+    def __init__(self, env: "Env", section: str, cfgs: Mapping[str, TermCfg], dtype: torch.dtype) -> None:
+        self.names = tuple(cfgs)
+        self._terms = [bind(env, f"{section}.{name}", cfg) for name, cfg in cfgs.items()]
+        self._none = torch.zeros(env.num_envs, 0, dtype=dtype, device=env.device)
+        for name, term in zip(self.names, self._terms, strict=True):
+            shape = tuple(term().shape)
+            require(shape == (env.num_envs,), f"task.{section}.{name}: returns {shape}, not one value per world")
+
+    def compute(self) -> Tensor:
+        return torch.stack([term() for term in self._terms], dim=1).to(self._none.dtype) if self._terms else self._none
+
+
+class RewardManager(Columns):
+    def __init__(self, env: "Env", cfgs: Mapping[str, RewardTermCfg]) -> None:
+        super().__init__(env, "rewards", cfgs, torch.float32)
+        self.weights = torch.tensor([cfg.weight for cfg in cfgs.values()], device=env.device)
+
+    def compute(self) -> Tensor:
+        """Weighted, per second."""
+        return super().compute() * self.weights
+
+
+class TerminationManager(Columns):
+    """The configured terms, then the episode's time limit."""
+
+    def __init__(self, env: "Env", cfgs: Mapping[str, TerminationTermCfg]) -> None:
+        require(not {"time_out", "diverged"} & set(cfgs), "task.terminations: time_out and diverged are built in")
+        super().__init__(env, "terminations", cfgs, torch.bool)
+        self.names += ("time_out",)
+        self._step, self._max_steps = env.clock.step, env.max_episode_steps
+        self.head_start = env.memory.zeros("head_start", dtype=torch.long)
+        """Steps by which each world's current episode is cut short."""
+        self._terms.append(lambda: self._step + self.head_start >= self._max_steps)
+        self._is_failure = torch.tensor([not cfg.time_out for cfg in cfgs.values()] + [False], device=env.device)
+        self.failed = torch.zeros(env.num_envs, dtype=torch.bool, device=env.device)
+        """Worlds that a term other than a time-out ended in this step."""
+
+    def compute(self) -> Tensor:
+        causes = super().compute()
+        self.failed = (causes & self._is_failure).any(dim=1)
+        return causes
+
+
+class MetricManager(Columns):
+    def __init__(self, env: "Env", cfgs: Mapping[str, MetricTermCfg]) -> None:
+        super().__init__(env, "metrics", cfgs, torch.float32)
+        self._step = env.clock.step
+        self._so_far = env.memory.zeros("metrics", len(cfgs))
+        self._is_mean, self._is_max = (
+            torch.tensor([cfg.reduce == how for cfg in cfgs.values()], dtype=torch.bool, device=env.device)
+            for how in ("mean", "max")
+        )
+
+    def accumulate(self, values: Tensor) -> None:
+        if self.names:
+            keep_best = self._is_max & (self._step > 1)[:, None]
+            latest = torch.where(keep_best, torch.maximum(self._so_far, values), values)
+            self._so_far.copy_(torch.where(self._is_mean, self._so_far + values, latest))
+
+    def episode_values(self, ids: Tensor) -> Tensor:
+        values = self._so_far[ids]
+        return torch.where(self._is_mean, values / self._step[ids, None].clamp(min=1), values)

@@ -1,0 +1,1 @@
+"""Domain randomization: one engine, driven by a table of parameters."""

@@ -1,0 +1,126 @@
+"""The one lifecycle that all terms share: declared in config, bound once, then only called."""
+
+import inspect
+import sys
+import typing
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from mjfleet.config import convert, import_callable
+from mjfleet.env.random import Random
+from mjfleet.errors import require, unknown, within
+from mjfleet.scene.memory import Memory
+from mjfleet.scene.selection import SceneEntityCfg, Selection
+from mjfleet.scene.sensors import Sensor
+
+if TYPE_CHECKING:
+    from mjfleet.env.env import Env
+
+
+@dataclass(frozen=True)
+class TermCfg:
+    """A function, or a class whose instances are called, with its parameters."""
+
+    func: str | Callable[..., Any]
+    """The function itself, its import path, or its name in `mjfleet.terms`."""
+    params: dict[str, Any] = field(default_factory=dict)
+
+
+class Command:
+    """A goal for the policy. Subclasses keep it in `value`, a (worlds, size) tensor from their `Memory`."""
+
+    value: Tensor
+    labels: tuple[str, ...] = ()
+    """A name for each column of `value`."""
+    scale: Tensor | None = None
+    """A scalar factor on the goals' ranges, if a curriculum may change it."""
+
+    def __call__(self, ids: Tensor) -> None:
+        """Draw new goals for some worlds."""
+        raise NotImplementedError
+
+
+def function_of(cfg: TermCfg) -> Callable[..., Any]:
+    if not isinstance(cfg.func, str):
+        return cfg.func
+    if "." in cfg.func or ":" in cfg.func:
+        return import_callable(cfg.func)
+    from mjfleet import terms  # the library is built on this module
+
+    if cfg.func not in terms.__all__:
+        raise unknown("term", cfg.func, terms.__all__)
+    return getattr(terms, cfg.func)
+
+
+def bind(env: "Env", key: str, cfg: TermCfg, call_args: int = 0) -> Any:
+    """Resolve a term's parameters, and return what is called on each step with `call_args` arguments.
+
+    A function is called as `func(env, *args, **params)`. A class is built as `cls(env, **params)`.
+    """
+    with within(f"task.{key}"):
+        func = function_of(cfg)
+        if isinstance(func, type):
+            return func(env, **resolve_params(func, cfg.params, 1, partial(_provide, env, key)))
+        return partial(func, env, **resolve_params(func, cfg.params, 1 + call_args, partial(_provide, env, key)))
+
+
+def resolve_params(
+    func: Callable[..., Any],
+    given: Mapping[str, Any],
+    positional: int,
+    provide: Callable[[str, Any, Any], Any] | None = None,
+) -> dict[str, Any]:
+    """Check and convert the parameters after the `positional` ones. `provide` may supply one by its type."""
+    parameters = list(inspect.signature(func).parameters.values())[positional:]
+    named = {item.name: item for item in parameters if item.kind not in (item.VAR_KEYWORD, item.VAR_POSITIONAL)}
+    resolved = {name: value for name, value in given.items() if name not in named}
+    if resolved and not any(item.kind is item.VAR_KEYWORD for item in parameters):
+        raise unknown("parameter", next(iter(resolved)), named)
+    for name, parameter in named.items():
+        hint, value = _hint(func, parameter), given.get(name, parameter.default)
+        with within(f"params.{name}"):
+            provided = provide(name, hint, None if value is parameter.empty else value) if provide else None
+        if provided is not None:
+            resolved[name] = provided
+        elif name in given:
+            resolved[name] = convert(hint, value, f"params.{name}")
+        else:
+            require(value is not parameter.empty, f"the parameter {name!r} is missing")
+    return resolved
+
+
+def _hint(func: Callable[..., Any], parameter: inspect.Parameter) -> Any:
+    """One annotation at a time, since a module may import the names in others for type checkers only."""
+    if not isinstance(parameter.annotation, str):
+        return Any if parameter.annotation is parameter.empty else parameter.annotation
+    holder = type("Holder", (), {"__annotations__": {"value": parameter.annotation}})
+    try:
+        return typing.get_type_hints(holder, vars(sys.modules[func.__module__]), {})["value"]
+    except NameError:
+        return Any
+
+
+def _provide(env: "Env", key: str, name: str, hint: Any, value: Any) -> Any:
+    """The live object for a parameter whose type asks for one. Left out, it goes by the parameter's name."""
+    if hint is Random:
+        return Random(env.clock, key)
+    if hint is Memory:
+        return env.memory.scope(key)
+    if hint in (Selection, SceneEntityCfg) or isinstance(value, SceneEntityCfg):
+        if not isinstance(value, SceneEntityCfg):
+            value = {"name": value} if isinstance(value, str) else value or {}
+            value = convert(SceneEntityCfg, {"name": name, **value} if isinstance(value, dict) else value, "")
+        return env.scene.select(value)
+    if isinstance(hint, type) and issubclass(hint, Sensor | Command):
+        what, known = ("sensor", env.scene.sensors) if issubclass(hint, Sensor) else ("command", env.commands)
+        fitting = {label: item for label, item in known.items() if isinstance(item, hint)}
+        if value is None and len(fitting) == 1:
+            return next(iter(fitting.values()))
+        if (value or name) not in fitting:
+            raise unknown(what, value or name, fitting)
+        return fitting[value or name]
+    return None

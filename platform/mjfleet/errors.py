@@ -1,0 +1,44 @@
+"""The errors that users are meant to read."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class ConfigError(ValueError):
+    """Bad input. The message names the key or file, and the fix."""
+
+
+class RunError(RuntimeError):
+    """A well-configured run that cannot go on."""
+
+
+def unknown(what: str, name: object, choices: Iterable[str]) -> ConfigError:
+    """The error for a name that is not among `choices`, with the nearest matches."""
+    known = list(choices)
+    if near := get_close_matches(str(name), known, n=3):
+        hint = f"Did you mean {' or '.join(map(repr, near))}?"
+    elif known:
+        hint = f"Choose from: {', '.join(known[:24])}{', ...' if len(known) > 24 else ''}."
+    else:
+        hint = "There is none to choose from."
+    return ConfigError(f"unknown {what} {name!r}. {hint}")
+
+
+def require(condition: object, message: str) -> None:
+    """Refuse a config unless `condition` holds."""
+    if not condition:
+        raise ConfigError(message)
+
+
+class within:
+    """Prefixes the config errors raised in a `with` block with the key that they belong to."""
+
+    def __init__(self, key: str) -> None:
+        self.key = key
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if isinstance(error, ConfigError) and self.key:
+            error.args = (f"{self.key}: {error}",)

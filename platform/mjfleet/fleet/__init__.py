@@ -1,0 +1,1 @@
+"""Shards, their placement, and the rounds of a run. The only layer that imports Ray."""

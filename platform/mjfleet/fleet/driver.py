@@ -1,0 +1,95 @@
+"""The rounds of a training run."""
+
+import time
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from mjfleet.env.cfg import EnvCfg
+from mjfleet.env.interface import describe, difference
+from mjfleet.env.task import Task
+from mjfleet.errors import ConfigError, require
+from mjfleet.fleet.cfg import TrainingCfg
+from mjfleet.fleet.fleet import Fleet
+from mjfleet.fleet.machine import torch_threads, usable_cores
+from mjfleet.fleet.shard import Plan, Shard
+from mjfleet.fleet.statistics import Statistics
+from mjfleet.learn.checkpoint import Checkpoint
+from mjfleet.learn.networks import host_weights
+from mjfleet.learn.ppo import Ppo
+from mjfleet.learn.rollout import Rollout
+from mjfleet.sim.backend import Snapshot
+
+_MAX_LEARNER_THREADS = 4  # for each network; their matrices are too small for more
+
+
+class Driver:
+    """Holds all of a run's state between rounds. Making one refuses a bad config, and starts nothing."""
+
+    def __init__(self, task: EnvCfg, cfg: TrainingCfg) -> None:
+        self.cfg = cfg
+        self.task = Task(task, cfg.fleet.num_envs, cfg.seed)
+        self.interface = describe(self.task.probe)
+        self.fleet = Fleet(self.task, cfg.fleet, cfg.backend)
+        groups = self.task.probe.observations.groups
+        sizes = groups["actor"].size, groups.get("critic", groups["actor"]).size, self.task.probe.actions.size
+        self.learner = Ppo(cfg.algo, *sizes, cfg.seed)
+        self.statistics = Statistics(task)
+        self.iteration = self.env_steps = 0
+        self.elapsed = 0.0
+        self.snapshots: list[Snapshot] = []
+
+    def start(self) -> None:
+        """Call once the fleet is entered."""
+        self.fleet.each(Shard.restore, self.snapshots)
+
+    def iterate(self) -> dict[str, float]:
+        """Collect a round, learn from it, and return its metrics."""
+        started, algo, curriculum = time.perf_counter(), self.cfg.algo, self.task.curriculum
+        reset = np.arange(0 if self.snapshots else self.task.num_envs)
+        weights = host_weights(self.learner.policy)
+        plan = Plan(self.iteration, algo.actor, weights, algo.steps, curriculum.settings, reset)
+        fragments = self.fleet.each(Shard.collect, plan)
+        collected = time.perf_counter()
+        # The actors are idle now, so the policy and the critic may each have half of their cores.
+        with torch_threads(min(max(1, usable_cores() // 2), _MAX_LEARNER_THREADS)):
+            learning = self.learner.update(Rollout.join([fragment.rollout for fragment in fragments]))
+
+        self.snapshots = [fragment.snapshot for fragment in fragments]
+        self.iteration += 1
+        self.env_steps += (steps := algo.steps * self.task.num_envs)
+        metrics = {"iteration": self.iteration, "env_steps": self.env_steps} | self.statistics.summarize(fragments)
+        metrics |= learning | {f"curriculum/{name}": value for name, value in curriculum.settings.items()}
+        curriculum.advance(metrics)
+        seconds = time.perf_counter() - started
+        self.elapsed += seconds
+        return metrics | {
+            "time/elapsed": self.elapsed,
+            "time/collect": collected - started,
+            "time/learn": seconds - (collected - started),
+            "fleet/steps_per_s": steps / seconds,
+        }
+
+    def checkpoint(self, config: dict[str, Any] | None) -> Checkpoint:
+        state = {
+            "env_steps": self.env_steps,
+            "elapsed": self.elapsed,
+            "settings": self.task.curriculum.settings,
+            "recent_episodes": self.statistics.recent,
+        }
+        network, learner = asdict(self.cfg.algo.actor), self.learner.state_dict()
+        return Checkpoint(self.iteration, config, self.interface, network, learner, state, self.snapshots)
+
+    def resume(self, checkpoint: Checkpoint) -> None:
+        if changed := difference(checkpoint.interface, self.interface):
+            raise ConfigError(f"the checkpoint and the task differ: {changed}")
+        worlds = sum(len(snapshot["world_ids"]) for snapshot in checkpoint.worlds)
+        require(
+            worlds in (0, self.task.num_envs),
+            f"the run has {worlds} worlds: resume it with fleet.num_envs={worlds}",
+        )
+        self.learner.load_state_dict(checkpoint.learner)
+        self.iteration, self.snapshots, state = checkpoint.iteration, checkpoint.worlds, checkpoint.driver
+        self.env_steps, self.elapsed = state["env_steps"], state["elapsed"]
+        self.task.curriculum.settings, self.statistics.recent = state["settings"], state["recent_episodes"]

@@ -1,0 +1,115 @@
+"""One env and a copy of the policy. A round is a pure function of the shard's snapshot and the plan."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mjfleet.env.env import Blueprint, Env, Episodes
+from mjfleet.env.random import Random
+from mjfleet.learn.networks import NetworkCfg, Policy, Weights
+from mjfleet.learn.rollout import Rollout
+from mjfleet.sim.backend import Snapshot
+
+
+@dataclass
+class Plan:
+    """What the driver asks of every shard in a round."""
+
+    version: int
+    """How many updates the weights have had."""
+    network: NetworkCfg
+    weights: Weights
+    steps: int
+    settings: dict[str, float] = field(default_factory=dict)
+    """The curricula's values."""
+    reset: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
+    """Global ids of worlds that start a new episode before the first step."""
+
+
+@dataclass
+class Fragment:
+    """What a shard sends back, all on the host."""
+
+    version: int
+    rollout: Rollout
+    episodes: Episodes
+    totals: dict[str, Tensor]
+    """Each world's sum over the round of every `reward/` and `metrics/` term."""
+    snapshot: Snapshot
+    seconds: float
+
+
+class Shard:
+    def __init__(self, blueprint: Blueprint, threads: int = 1) -> None:
+        self.env = Env(blueprint, threads)
+        self._exploration = Random(self.env.clock, "exploration")
+        self._critic_group = "critic" if "critic" in self.env.observations.groups else "actor"
+        self._policy: Policy | None = None
+
+    def restore(self, snapshots: Sequence[Snapshot]) -> None:
+        for snapshot in snapshots:
+            self.env.restore(snapshot)
+
+    @torch.no_grad()
+    def collect(self, plan: Plan) -> Fragment:
+        started, env = time.perf_counter(), self.env
+        self._prepare(plan)
+        policy = self._load_policy(plan)
+        std = policy.log_std.exp()
+        observations, actions, transitions = [env.observations.read()], [], []
+        for _ in range(plan.steps):
+            actions.append(policy(observations[-1]["actor"]) + std * self._exploration.normal(env.actions.size))
+            transitions.append(env.step(actions[-1]))
+            observations.append(transitions[-1].observations)
+
+        critic_obs = torch.stack([seen[self._critic_group] for seen in observations])
+        endings = [(step, item.endings) for step, item in enumerate(transitions) if item.endings is not None]
+        finals = [ended.observations[self._critic_group] for _, ended in endings]
+        indices = [torch.stack([torch.full_like(ended.ids, step), ended.ids], dim=1) for step, ended in endings]
+        rollout = Rollout(
+            actor_obs=torch.stack([seen["actor"] for seen in observations[:-1]]),
+            critic_obs=critic_obs,
+            actions=torch.stack(actions),
+            rewards=torch.stack([item.reward for item in transitions]),
+            terminated=torch.stack([item.terminated for item in transitions]),
+            truncated=torch.stack([item.truncated for item in transitions]),
+            valid=~torch.stack([item.diverged for item in transitions]),
+            final_critic_obs=torch.cat([critic_obs[0, :0], *finals]),
+            final_index=torch.cat([env.sim.all_ids.new_zeros(0, 2), *indices]),
+        )
+        names = [f"reward/{name}" for name in env.rewards.names] + [f"metrics/{name}" for name in env.metrics.names]
+        sums = torch.stack([torch.cat([item.reward_terms, item.metrics], dim=1) for item in transitions]).sum(dim=0)
+        return Fragment(
+            plan.version,
+            rollout.to("cpu"),
+            join_episodes([ended.episodes for _, ended in endings]),
+            {name: column.to("cpu", copy=True) for name, column in zip(names, sums.T, strict=True)},
+            env.snapshot(),
+            time.perf_counter() - started,
+        )
+
+    def _prepare(self, plan: Plan) -> None:
+        env = self.env
+        env.configure(plan.settings)
+        ids = torch.tensor(np.flatnonzero(np.isin(env.world_ids, plan.reset)), device=env.device)
+        if len(ids):
+            env.reset(ids)
+            if plan.version == 0:
+                env.stagger(ids)
+
+    def _load_policy(self, plan: Plan) -> Policy:
+        if self._policy is None:
+            inputs = self.env.observations.groups["actor"].size
+            self._policy = Policy(plan.network, inputs, self.env.actions.size, self.env.device)
+        self._policy.load_state_dict(plan.weights)
+        return self._policy
+
+
+def join_episodes(tables: Sequence[Episodes]) -> Episodes:
+    """Several tables as one, on the host. A table without rows may lack its columns too."""
+    filled = [table for table in tables if table]
+    return {name: torch.cat([table[name] for table in filled]).cpu() for name in filled[0]} if filled else {}

@@ -1,0 +1,1 @@
+"""Policies and how they learn. This layer knows tensors only."""

@@ -1,0 +1,33 @@
+"""Running statistics of observations."""
+
+import torch
+from torch import Tensor, nn
+
+_MIN_STD = 0.01  # added to each deviation, so that a constant input is not blown up into noise
+
+
+class Normalizer(nn.Module):
+    """Only the learner updates it. Shards get it with the weights, so all of them use the same statistics."""
+
+    count: Tensor
+    mean: Tensor
+    var: Tensor
+
+    def __init__(self, size: int, device: torch.device) -> None:
+        super().__init__()
+        self.register_buffer("count", torch.zeros((), dtype=torch.float64, device=device))
+        self.register_buffer("mean", torch.zeros(size, device=device))
+        self.register_buffer("var", torch.ones(size, device=device))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (x - self.mean) / (self.var.sqrt() + _MIN_STD)
+
+    def update(self, samples: Tensor) -> None:
+        """Merge in (n, size) samples, by the parallel formula of Chan, Golub and LeVeque."""
+        if len(samples):
+            mean = samples.mean(dim=0)
+            var = (samples - mean).square_().mean(dim=0)
+            self.count += len(samples)
+            share, shift = (len(samples) / self.count).float(), mean - self.mean
+            self.var += share * (var - self.var) + share * (1 - share) * shift.square()
+            self.mean += share * shift

@@ -1,0 +1,178 @@
+"""An entity in a compiled scene: its elements by name, and their state."""
+
+from typing import Literal
+
+import mujoco
+import numpy as np
+import torch
+from torch import Tensor
+
+from mjfleet.scene.actuators import SCALAR_JOINTS
+from mjfleet.scene.loading import is_floating
+from mjfleet.scene.names import Patterns, as_index, find
+from mjfleet.scene.readings import Frames, Readings, Sensed
+from mjfleet.scene.rotations import rotate, rotate_inverse
+
+Kind = Literal["body", "joint", "geom", "site", "actuator"]
+Found = tuple[list[int], list[str]]
+
+
+class Entity:
+    """Names have no prefix here, and ids count within the entity. Joints are its hinges and slides."""
+
+    def __init__(self, name: str, readings: Readings) -> None:
+        model = readings.sim.models.layout
+        self.name, self.readings = name, readings
+        self.names: dict[Kind, tuple[str, ...]] = {}
+        self.model_ids: dict[Kind, np.ndarray] = {}
+        """For each kind of element, their ids in the scene's `MjModel`."""
+        everything: dict[Kind, np.ndarray] = {
+            "body": np.arange(model.nbody),
+            "joint": np.flatnonzero(np.isin(model.jnt_type, SCALAR_JOINTS)),
+            "geom": np.arange(model.ngeom),
+            "site": np.arange(model.nsite),
+            "actuator": np.arange(model.nu),
+        }
+        for kind, ids in everything.items():
+            named = {i: mujoco.mj_id2name(model, mujoco.mju_str2Type(kind), i) or "" for i in ids}
+            own = {i: full.removeprefix(f"{name}/") for i, full in named.items() if full.startswith(f"{name}/")}
+            self.names[kind], self.model_ids[kind] = tuple(own.values()), np.array(list(own), dtype=int)
+        self.root_body = int(self.model_ids["body"][0])
+        self.floating = is_floating(model, self.root_body)
+        free = model.jnt_type == mujoco.mjtJoint.mjJNT_FREE
+        free &= np.isin(model.jnt_bodyid, self.model_ids["body"])
+        self.free_joints = list(zip(model.jnt_qposadr[free].tolist(), model.jnt_dofadr[free].tolist(), strict=True))
+        """Where each free body starts in `qpos` and `qvel`. A floating entity's root comes first."""
+        self.data = EntityData(self)
+
+    @property
+    def body_names(self) -> tuple[str, ...]:
+        return self.names["body"]
+
+    @property
+    def joint_names(self) -> tuple[str, ...]:
+        return self.names["joint"]
+
+    def find(self, kind: Kind, patterns: Patterns, preserve_order: bool = False) -> Found:
+        """The ids and names of the elements that match."""
+        ids = find(patterns, self.names[kind], f"{kind} of {self.name}", preserve_order)
+        return ids, [self.names[kind][i] for i in ids]
+
+    def find_bodies(self, patterns: Patterns, preserve_order: bool = False) -> Found:
+        return self.find("body", patterns, preserve_order)
+
+    def find_joints(self, patterns: Patterns, preserve_order: bool = False) -> Found:
+        return self.find("joint", patterns, preserve_order)
+
+    def find_geoms(self, patterns: Patterns, preserve_order: bool = False) -> Found:
+        return self.find("geom", patterns, preserve_order)
+
+    def find_sites(self, patterns: Patterns, preserve_order: bool = False) -> Found:
+        return self.find("site", patterns, preserve_order)
+
+    def find_actuators(self, patterns: Patterns, preserve_order: bool = False) -> Found:
+        return self.find("actuator", patterns, preserve_order)
+
+    def frames(self, objtype: str, names: tuple[str, ...]) -> Frames:
+        """`objtype` is MuJoCo's: `site`, `xbody` for a body's frame, or `body` for its centre of mass."""
+        return Frames(self.readings, objtype, [f"{self.name}/{name}" for name in names])
+
+
+class EntityData:
+    """An entity's state, with a leading axis of worlds. `_w` is the world frame, and `_b` the root body's.
+
+    Joints and a floating root are read from the state. Everything else comes from sensors, and is
+    one physics substep older.
+    """
+
+    def __init__(self, entity: Entity) -> None:
+        self._sim = sim = entity.readings.sim
+        model, joints = sim.models.layout, entity.model_ids["joint"]
+        self._qpos = as_index(model.jnt_qposadr[joints], sim.device)
+        self._qvel = as_index(model.jnt_dofadr[joints], sim.device)
+        self._free = entity.free_joints[0] if entity.floating else None
+        self._root = entity.frames("xbody", entity.body_names[:1])
+        self._root_com = entity.frames("body", entity.body_names[:1])
+        self._actuators = Sensed(entity.readings, "actuator", [f"{entity.name}/{n}" for n in entity.names["actuator"]])
+        self._down = torch.tensor([0.0, 0.0, -1.0], device=sim.device)
+        self._cache: dict[str, Tensor] = {}
+        self.bodies = entity.frames("xbody", entity.body_names)
+        self.sites = entity.frames("site", entity.names["site"])
+        default = model.key("init").qpos[model.jnt_qposadr[joints]]
+        limits = np.where(model.jnt_limited[joints, None], model.jnt_range[joints], [-np.inf, np.inf])
+        self.default_joint_pos = torch.tensor(default, dtype=torch.float32, device=sim.device)
+        """(joints,), the same in all worlds."""
+        self.joint_pos_limits = torch.tensor(limits, dtype=torch.float32, device=sim.device)
+        """(joints, 2); infinite where there is none."""
+
+    def invalidate(self) -> None:
+        """Forget what was derived from the state before it changed."""
+        self._cache.clear()
+
+    def sense_all(self) -> None:
+        for frames in (self.bodies, self.sites, self._root_com):
+            frames.read_all()
+        self._actuators.read("actuatorfrc")
+
+    @property
+    def joint_pos(self) -> Tensor:
+        return self._sim.qpos[:, self._qpos]
+
+    @property
+    def joint_vel(self) -> Tensor:
+        return self._sim.qvel[:, self._qvel]
+
+    @property
+    def actuator_force(self) -> Tensor:
+        return self._actuators.read("actuatorfrc")[..., 0]
+
+    @property
+    def root_pos_w(self) -> Tensor:
+        return self._root.pos_w[:, 0] if self._free is None else self._sim.qpos.narrow(1, self._free[0], 3)
+
+    @property
+    def root_quat_w(self) -> Tensor:
+        return self._root.quat_w[:, 0] if self._free is None else self._sim.qpos.narrow(1, self._free[0] + 3, 4)
+
+    @property
+    def root_com_pos_w(self) -> Tensor:
+        return self._root_com.pos_w[:, 0]
+
+    @property
+    def root_lin_vel_w(self) -> Tensor:
+        return self._root.lin_vel_w[:, 0] if self._free is None else self._sim.qvel.narrow(1, self._free[1], 3)
+
+    @property
+    def root_ang_vel_w(self) -> Tensor:
+        return self._root.ang_vel_w[:, 0] if self._free is None else rotate(self.root_quat_w, self.root_ang_vel_b)
+
+    @property
+    def root_lin_vel_b(self) -> Tensor:
+        if "lin_vel" not in self._cache:
+            self._cache["lin_vel"] = rotate_inverse(self.root_quat_w, self.root_lin_vel_w)
+        return self._cache["lin_vel"]
+
+    @property
+    def root_ang_vel_b(self) -> Tensor:
+        if self._free is None:
+            return rotate_inverse(self.root_quat_w, self.root_ang_vel_w)
+        return self._sim.qvel.narrow(1, self._free[1] + 3, 3)  # MuJoCo keeps it in the body frame
+
+    @property
+    def projected_gravity_b(self) -> Tensor:
+        """The world's -z axis as the root body sees it."""
+        if "gravity" not in self._cache:
+            self._cache["gravity"] = rotate_inverse(self.root_quat_w, self._down)
+        return self._cache["gravity"]
+
+    @property
+    def body_pos_w(self) -> Tensor:
+        return self.bodies.pos_w
+
+    @property
+    def body_quat_w(self) -> Tensor:
+        return self.bodies.quat_w
+
+    @property
+    def site_pos_w(self) -> Tensor:
+        return self.sites.pos_w

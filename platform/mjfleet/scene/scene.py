@@ -1,0 +1,75 @@
+"""A scene at run time."""
+
+import math
+
+import numpy as np
+import torch
+
+from mjfleet.errors import unknown
+from mjfleet.scene.cfg import SceneCfg
+from mjfleet.scene.entity import Entity
+from mjfleet.scene.memory import Memory
+from mjfleet.scene.readings import Readings
+from mjfleet.scene.selection import SceneEntityCfg, Selection
+from mjfleet.scene.sensors import BuiltinSensor, Sensor
+from mjfleet.sim.backend import Backend
+
+
+class Scene:
+    """Entities and sensors by name, over a batch of worlds: `scene["robot"]`, `scene["robot/imu"]`."""
+
+    def __init__(self, cfg: SceneCfg, sim: Backend, origins: np.ndarray, rehearsing: bool = False) -> None:
+        self.cfg, self.sim, self.model = cfg, sim, sim.models.layout
+        self.memory = Memory(sim.num_worlds, sim.device)
+        self.readings = Readings(sim, rehearsing)
+        self.env_origins = torch.tensor(origins, dtype=torch.float32, device=sim.device)
+        self.entities = {name: Entity(name, self.readings) for name in cfg.entities}
+        self._configured = {name: sensor.build(self, name) for name, sensor in cfg.sensors.items()}
+        names = [self.model.sensor(i).name for i in range(self.model.nsensor)]
+        authored = [name for name in names if name and ":" not in name.split("/")[0]]  # ours have a colon
+        self.sensors = {name: BuiltinSensor(self, name) for name in authored} | self._configured
+        hold = torch.tensor(self.model.key("init").ctrl, dtype=torch.float32, device=sim.device)
+        self.ctrl = hold.repeat(sim.num_worlds, 1)
+        """(worlds, nu). Action terms overwrite their columns on every step; the rest hold the initial pose."""
+        for name, entity in self.entities.items():
+            if cfg.entities[name].sense_all:
+                entity.data.sense_all()
+
+    def __getitem__(self, name: str) -> Entity | Sensor:
+        if name in self.entities:
+            return self.entities[name]
+        if name in self.sensors:
+            return self.sensors[name]
+        raise unknown("entity or sensor", name, [*self.entities, *self.sensors])
+
+    def select(self, cfg: SceneEntityCfg) -> Selection:
+        if cfg.name not in self.entities:
+            raise unknown("entity", cfg.name, self.entities)
+        return Selection(cfg, self.entities[cfg.name])
+
+    def initial_qpos(self, ids: torch.Tensor) -> torch.Tensor:
+        """The initial state of some worlds, each at its own origin."""
+        qpos = self.sim.nominal("init_qpos", self.sim.variants[ids]).float()
+        if self.cfg.env_spacing:
+            for entity in self.entities.values():
+                for start, _ in entity.free_joints:
+                    qpos[:, start : start + 3] += self.env_origins[ids]
+        return qpos
+
+    def step(self, substeps: int) -> None:
+        self.sim.step(self.ctrl, substeps)
+        self.invalidate()
+        for sensor in self._configured.values():
+            sensor.update(substeps * self.model.opt.timestep)
+
+    def invalidate(self) -> None:
+        """Call after changing the simulation's state."""
+        for entity in self.entities.values():
+            entity.data.invalidate()
+
+
+def grid_origins(num_envs: int, spacing: float) -> np.ndarray:
+    """(worlds, 3) origins on a square grid around zero, by global id."""
+    side = math.ceil(math.sqrt(num_envs))
+    rows, columns = np.divmod(np.arange(num_envs), side)
+    return spacing * np.stack([rows - rows[-1] / 2, columns - (side - 1) / 2, np.zeros(num_envs)], axis=1)

@@ -1,0 +1,155 @@
+"""Sensors that a config adds to a scene, and MuJoCo's own."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
+
+import mujoco
+import torch
+from torch import Tensor
+
+from mjfleet.errors import require, unknown
+from mjfleet.scene.names import Patterns, find
+
+if TYPE_CHECKING:
+    from mjfleet.scene.scene import Scene
+
+_SENSOR_TYPES = {name.removeprefix("mjSENS_").lower(): kind for name, kind in mujoco.mjtSensor.__members__.items()}
+_FOUND_AND_FORCE = 0b11  # bits of mjtConDataField
+_NET_FORCE = 3  # the contact sensor's reduce="netforce"
+
+
+class Sensor:
+    """Anything in a scene that is read and not moved."""
+
+    def update(self, dt: float) -> None:
+        """Called after each control step of `dt` seconds."""
+
+
+class BuiltinSensor(Sensor):
+    """A MuJoCo sensor, from an entity's model or from config."""
+
+    def __init__(self, scene: "Scene", name: str) -> None:
+        sensor = scene.model.sensor(name)
+        self._sim = scene.sim
+        self._columns = slice(sensor.adr[0], sensor.adr[0] + sensor.dim[0])
+
+    @property
+    def data(self) -> Tensor:
+        """(worlds, dim)."""
+        return self._sim.sensordata[:, self._columns]
+
+
+@dataclass(frozen=True)
+class BuiltinSensorCfg:
+    """A MuJoCo sensor on any element of the scene, named in full: `robot/imu`."""
+
+    kind: str  # mjtSensor in lower case: gyro, accelerometer, framepos, ...
+    objname: str
+    objtype: str = "site"
+    refname: str | None = None
+    reftype: str = "site"
+    type: Literal["builtin"] = "builtin"
+
+    def add_to(self, spec: mujoco.MjSpec, name: str) -> None:
+        if self.kind not in _SENSOR_TYPES:
+            raise unknown("sensor kind", self.kind, _SENSOR_TYPES)
+        sensor = spec.add_sensor(name=name, type=_SENSOR_TYPES[self.kind])
+        sensor.objtype, sensor.objname = mujoco.mju_str2Type(self.objtype), self.objname
+        if self.refname is not None:
+            sensor.reftype, sensor.refname = mujoco.mju_str2Type(self.reftype), self.refname
+
+    def build(self, scene: "Scene", name: str) -> Sensor:
+        return BuiltinSensor(scene, name)
+
+
+@dataclass(frozen=True)
+class ContactSensorCfg:
+    """Contacts of some bodies, or some geoms, of an entity."""
+
+    entity: str
+    body_names: Patterns | None = None
+    geom_names: Patterns | None = None
+    against_bodies: Patterns | None = None
+    """Count only contacts with these, named in full: `object/.*`."""
+    against_geoms: Patterns | None = None
+    """The same for geoms, such as `terrain`."""
+    type: Literal["contact"] = "contact"
+
+    def __post_init__(self) -> None:
+        require((self.body_names is None) != (self.geom_names is None), "give either body_names or geom_names")
+        require(
+            None in (self.against_bodies, self.against_geoms),
+            "give against_bodies or against_geoms, not both",
+        )
+
+    def add_to(self, spec: mujoco.MjSpec, name: str) -> None:
+        kind, own = _select(spec, self.body_names, self.geom_names, f"{self.entity}/")
+        other_kind, others = _select(spec, self.against_bodies, self.against_geoms, "")
+        for element in own:
+            for number, other in enumerate(others):
+                spec.add_sensor(
+                    name=f"{name}:{number}:{element}",
+                    type=mujoco.mjtSensor.mjSENS_CONTACT,
+                    objtype=kind,
+                    objname=element,
+                    reftype=other_kind,
+                    refname=other,
+                    intprm=(_FOUND_AND_FORCE, _NET_FORCE, 1),
+                )
+
+    def build(self, scene: "Scene", name: str) -> Sensor:
+        return ContactSensor(scene, name)
+
+
+class ContactSensor(Sensor):
+    """Contact, force and air time of each selected element, as (worlds, elements, ...) tensors."""
+
+    def __init__(self, scene: "Scene", name: str) -> None:
+        model, memory = scene.model, scene.memory.scope(name)
+        parts = [model.sensor(i) for i in range(model.nsensor) if model.sensor(i).name.startswith(f"{name}:")]
+        self.names = tuple(part.name.split("/", 1)[1] for part in parts if part.name.startswith(f"{name}:0:"))
+        self._sim = scene.sim
+        self._columns = slice(parts[0].adr[0], parts[0].adr[0] + 4 * len(parts))
+        self.air_time = memory.zeros("air_time", len(self.names))
+        """s since the element last touched; 0 in contact."""
+        self.contact_time = memory.zeros("contact_time", len(self.names))
+        """s since it landed; 0 in the air."""
+        self.landed_after = memory.zeros("landed_after", len(self.names))
+        """s of the flight that ended in this step; otherwise 0."""
+
+    @property
+    def data(self) -> "ContactSensor":
+        """The sensor itself, so that `sensor.data.force` reads like `robot.data.joint_pos`."""
+        return self
+
+    @property
+    def found(self) -> Tensor:
+        """Whether the element touches."""
+        return self._readings[..., 0].sum(2) > 0
+
+    @property
+    def force(self) -> Tensor:
+        """N, the net contact force on the element, in the world frame."""
+        return -self._readings[..., 1:].sum(2)  # MuJoCo reports the force that the element exerts
+
+    def update(self, dt: float) -> None:
+        found = self.found
+        torch.mul(self.air_time, found, out=self.landed_after)
+        self.air_time.add_(dt).masked_fill_(found, 0.0)
+        self.contact_time.add_(dt).mul_(found)
+
+    @property
+    def _readings(self) -> Tensor:
+        return self._sim.sensordata[:, self._columns].unflatten(1, (len(self.names), -1, 4))
+
+
+def _select(
+    spec: mujoco.MjSpec, bodies: Patterns | None, geoms: Patterns | None, prefix: str
+) -> tuple[mujoco.mjtObj, list[str]]:
+    patterns = bodies if geoms is None else geoms
+    if patterns is None:
+        return mujoco.mjtObj.mjOBJ_UNKNOWN, [""]
+    what, elements = ("body", spec.bodies) if geoms is None else ("geom", spec.geoms)
+    names = [item.name.removeprefix(prefix) for item in elements if item.name.startswith(prefix)]
+    require(names, f"no entity {prefix[:-1]!r} has a {what}")
+    return mujoco.mju_str2Type(what), [prefix + names[i] for i in find(patterns, names, what)]

@@ -1,0 +1,172 @@
+"""The contract that every physics backend keeps."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import ClassVar, Literal, cast
+
+import mujoco
+import numpy as np
+import torch
+from torch import Tensor
+
+from mjfleet.errors import unknown
+from mjfleet.sim.fields import Payload
+from mjfleet.sim.models import Models, Nominal
+
+Snapshot = dict[str, Tensor]
+"""Named host tensors with one row per world, so that worlds can move between shards."""
+
+Alignment = Literal["yaw", "world", "body"]
+
+ControlHook = Callable[[Tensor], Tensor]
+"""Maps the commanded controls to those of the next substep. It may read `qpos` and `qvel`."""
+
+# m/s or rad/s. MuJoCo objects only at 1e10, long after the values would have ruined a normalizer.
+DIVERGED_SPEED = 1e4
+
+
+@dataclass(frozen=True)
+class BackendCfg:
+    """Which engine steps the worlds."""
+
+    name: str = "pool"
+
+
+@dataclass(frozen=True)
+class Capabilities:
+    """What a backend can do. A task that needs more is refused before it starts."""
+
+    name: str
+    fields: frozenset[str]
+    """The `Payload` fields that it can hold per world."""
+    devices: tuple[str, ...]
+
+
+class Backend(ABC):
+    """A batch of independent worlds. Tensors are on `device`, and `ids` index this batch.
+
+    `qpos`, `qvel` and `sensordata` are float32, for reading only, and valid until the next call.
+    After `step`, sensors are one substep older than the state, as they are after `mj_step`. After
+    `reset`, position and velocity sensors show the new state, and force, contact and acceleration
+    sensors read zero, because no control has acted yet.
+    """
+
+    capabilities: ClassVar[Capabilities]
+
+    qpos: Tensor
+    qvel: Tensor
+    sensordata: Tensor
+    diverged: Tensor
+    """Worlds whose physics broke down since their last reset. Their state is meaningless."""
+
+    def __init__(self, models: Models, variants: np.ndarray, device: torch.device) -> None:
+        self.models = models
+        self.device = device
+        self.num_worlds = len(variants)
+        self.variants = torch.tensor(variants, dtype=torch.long, device=device)
+        self.all_ids = torch.arange(self.num_worlds, device=device)
+        self.diverged = torch.zeros(self.num_worlds, dtype=torch.bool, device=device)
+        self._patches: dict[str, Tensor] = {}
+        self._nominal: dict[str, Nominal] = {}
+        layout = models.layout
+        needs_forces = layout.sensor_needstage == mujoco.mjtStage.mjSTAGE_ACC
+        self._force_sensors = torch.tensor(np.repeat(needs_forces, layout.sensor_dim), dtype=torch.bool, device=device)
+
+    @classmethod
+    @abstractmethod
+    def check(cls, model: mujoco.MjModel) -> None:
+        """Raise a `ConfigError` if the model uses something that this backend lacks."""
+
+    def step(self, ctrl: Tensor, substeps: int, hook: ControlHook | None = None) -> None:
+        """Advance every world under (worlds, nu) controls. `hook` runs before each substep."""
+        if hook is None:
+            self._step(ctrl, substeps)
+            return
+        for _ in range(substeps):
+            self._step(hook(ctrl), 1)
+
+    def reset(self, ids: Tensor, qpos: Tensor, qvel: Tensor, fields: Payload | None = None) -> None:
+        """Restart some worlds, leaving the rest untouched. Fields not given return to nominal."""
+        self._reset(ids, qpos, qvel, self._record(ids, self._complete(ids, fields or {})))
+        self.diverged.index_fill_(0, ids, False)
+
+    def write_fields(self, ids: Tensor, fields: Payload) -> None:
+        """Change the models of some worlds until their next reset, and refresh derived constants."""
+        self._write_fields(ids, self._record(ids, cast(Mapping[str, Tensor], fields)))
+
+    def nominal(self, name: str, variants: Tensor) -> Tensor:
+        """The unpatched values of a field, in worlds that hold these variants."""
+        if name not in self._nominal:
+            self._nominal[name] = Nominal(self.models, name, self.device)
+        return self._nominal[name](variants)
+
+    def snapshot(self) -> Snapshot:
+        """All that the future of each world depends on, its variant aside."""
+        patches = {f"field/{name}": values for name, values in self._patches.items()}
+        state = self._state() | patches | {"sensordata": self.sensordata, "diverged": self.diverged}
+        return {name: values.to("cpu", copy=True) for name, values in state.items()}
+
+    def restore(self, ids: Tensor, snapshot: Snapshot) -> None:
+        """Put the rows of a snapshot, from this backend or another, into the worlds `ids`."""
+        rows = {name: values.to(self.device) for name, values in snapshot.items()}
+        fields = {name.removeprefix("field/"): rows[name] for name in rows if name.startswith("field/")}
+        self._write_fields(ids, self._record(ids, self._complete(ids, fields)))
+        self._set_state(ids, rows)
+        self.sensordata[ids] = rows["sensordata"]
+        self.diverged[ids] = rows["diverged"]
+
+    @abstractmethod
+    def forward(self) -> None:
+        """Bring position and velocity sensors up to the current state, without advancing time."""
+
+    @abstractmethod
+    def set_velocity(self, ids: Tensor, qvel: Tensor) -> None:
+        """Replace the velocities of some worlds in mid-episode."""
+
+    @abstractmethod
+    def set_wrench(self, ids: Tensor, bodies: Tensor, wrench: Tensor) -> None:
+        """Apply (ids, bodies, 6) world-frame forces and torques, until replaced or reset."""
+
+    @abstractmethod
+    def read_field(self, name: str, ids: Tensor) -> Tensor:
+        """A model field of some worlds, as the engine holds it."""
+
+    @abstractmethod
+    def site_jacobians(self, sites: tuple[int, ...]) -> Tensor:
+        """(worlds, sites, 6, nv) at the current state: three rows of translation, then rotation."""
+
+    @abstractmethod
+    def sample_heights(self, geom: int, body: int, offsets: Tensor, alignment: Alignment = "yaw") -> Tensor:
+        """(worlds, points) bilinear heights of a height field, at (points, 2) offsets from a body."""
+
+    @abstractmethod
+    def _step(self, ctrl: Tensor, substeps: int) -> None: ...
+
+    @abstractmethod
+    def _reset(self, ids: Tensor, qpos: Tensor, qvel: Tensor, fields: dict[str, Tensor]) -> None: ...
+
+    @abstractmethod
+    def _write_fields(self, ids: Tensor, fields: dict[str, Tensor]) -> None: ...
+
+    @abstractmethod
+    def _state(self) -> dict[str, Tensor]:
+        """`physics` (MuJoCo's mjSTATE_FULLPHYSICS), `wrench`, and whatever else the engine carries over."""
+
+    @abstractmethod
+    def _set_state(self, ids: Tensor, rows: dict[str, Tensor]) -> None: ...
+
+    def _complete(self, ids: Tensor, fields: Mapping[str, object]) -> dict[str, Tensor]:
+        stale = {name: self.nominal(name, self.variants[ids]) for name in self._patches if name not in fields}
+        return stale | cast(dict[str, Tensor], fields)
+
+    def _record(self, ids: Tensor, fields: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """Keep a copy of the patches, so that a snapshot need not read every world's model."""
+        for name in fields.keys() - self._patches.keys():
+            if name not in self.capabilities.fields:
+                raise unknown(f"{self.capabilities.name} field", name, sorted(self.capabilities.fields))
+            self._patches[name] = self.nominal(name, self.variants)
+        patches = {name: values.double() for name, values in fields.items()}
+        for name, values in patches.items():
+            self._patches[name][ids] = values
+        return patches

@@ -1,0 +1,59 @@
+"""What a backend is built from. It can be pickled, so workers need no model files."""
+
+from dataclasses import dataclass, field
+
+import mujoco
+import numpy as np
+import torch
+from torch import Tensor
+
+from mjfleet.sim.fields import read_field
+
+Combination = tuple[int, ...]
+"""The variant that a world holds along each axis of variation. Without variants, `()`."""
+
+
+@dataclass
+class VariantTable:
+    """One axis of variation: for each field, the elements that vary and each variant's values for them."""
+
+    elements: dict[str, np.ndarray]  # field -> (k,) indices
+    values: dict[str, np.ndarray]  # field -> (variants, k, ...)
+
+
+@dataclass
+class Models:
+    """Models that share one layout: the same ids for the same bodies, joints, geoms and sensors."""
+
+    layout: mujoco.MjModel
+    tables: tuple[VariantTable, ...] = ()
+    compiled: dict[Combination, mujoco.MjModel] = field(default_factory=dict)
+    """Whole models, for backends that hold a model per world."""
+    meshes: dict[str, np.ndarray] = field(default_factory=dict)
+    """The `mesh_*` arrays that the tables' `geom_dataid` points into, for backends that hold one model."""
+
+    def model(self, combination: Combination) -> mujoco.MjModel:
+        return self.compiled[combination] if self.tables else self.layout
+
+
+class Nominal:
+    """Each variant's own values of one field, kept on a device."""
+
+    def __init__(self, models: Models, name: str, device: torch.device) -> None:
+        self._base = torch.tensor(read_field(models.layout, name), device=device)
+        self._rows = [
+            (
+                axis,
+                torch.tensor(table.elements[name], dtype=torch.long, device=device),
+                torch.tensor(table.values[name], dtype=self._base.dtype, device=device),
+            )
+            for axis, table in enumerate(models.tables)
+            if name in table.values
+        ]
+
+    def __call__(self, variants: Tensor) -> Tensor:
+        """A fresh tensor with the field of each world, given its (worlds, axes) variants."""
+        values = self._base.expand(len(variants), *self._base.shape).clone()
+        for axis, elements, rows in self._rows:
+            values[:, elements] = rows[variants[:, axis]]
+        return values

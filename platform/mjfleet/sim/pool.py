@@ -1,0 +1,156 @@
+"""The CPU backend: MuJoCo itself, batched by `BatchEnvPool`. No other module touches the pool."""
+
+import mujoco
+import numpy as np
+import torch
+from mujoco_uni.batch_env import SUPPORTED_FIELDS, BatchEnvPool
+from torch import Tensor
+
+from mjfleet.errors import require
+from mjfleet.sim.backend import DIVERGED_SPEED, Alignment, Backend, BackendCfg, Capabilities
+from mjfleet.sim.fields import FIELDS, plain_motors, position_servos, read_field
+from mjfleet.sim.models import Models
+
+_STATE = mujoco.mjtState.mjSTATE_FULLPHYSICS
+_CTRL = int(mujoco.mjtState.mjSTATE_CTRL)
+_WRENCH = int(mujoco.mjtState.mjSTATE_XFRC_APPLIED)
+_HEAD_START = 1e-8  # s on each world's clock at a reset; see `_step`
+
+
+class PoolBackend(Backend):
+    """Holds the float64 state that the stateless pool is given on every call."""
+
+    capabilities = Capabilities("pool", FIELDS, devices=("cpu",))
+
+    def __init__(self, models: Models, variants: np.ndarray, cfg: BackendCfg, threads: int = 1) -> None:
+        super().__init__(models, variants, torch.device("cpu"))
+        layout = models.layout
+        self.check(layout)
+        _silence_mujoco()
+        self._threads = threads if threads > 1 else 0  # with 0, the pool works on the calling thread
+        self._qpos = slice(1, 1 + layout.nq)
+        self._qvel = slice(1 + layout.nq, 1 + layout.nq + layout.nv)
+        self._timestep = layout.opt.timestep
+        self._initial = np.empty(mujoco.mj_stateSize(layout, _STATE))
+        mujoco.mj_getState(layout, mujoco.MjData(layout), self._initial, _STATE)
+        self._initial[0] = _HEAD_START
+        self._physics = np.tile(self._initial, (self.num_worlds, 1))
+        self._wrench = np.zeros((self.num_worlds, layout.nbody, 6))
+        self._wrench_used = False
+        self._servos = position_servos(layout)
+        # The pool's own `kp` overwrites the bias of every actuator, which suits servos and motors only.
+        self._native = set(SUPPORTED_FIELDS) - (set() if (self._servos | plain_motors(layout)).all() else {"kp"})
+        self.sensordata = torch.zeros(self.num_worlds, layout.nsensordata, device=self.device)
+        self._open()
+        self._publish()
+        self.forward()
+
+    @classmethod
+    def check(cls, model: mujoco.MjModel) -> None:
+        require(
+            not model.opt.enableflags & mujoco.mjtEnableBit.mjENBL_SLEEP,
+            "the model enables sleep, whose state would leak between worlds; remove that flag",
+        )
+
+    def forward(self) -> None:
+        fresh = _tensor(self._pool.forward(self._physics))
+        self.sensordata = torch.where(self._force_sensors, self.sensordata, fresh)
+
+    def set_velocity(self, ids: Tensor, qvel: Tensor) -> None:
+        self._physics[ids.numpy(), self._qvel] = qvel.numpy()
+        self.qvel[ids] = qvel
+
+    def set_wrench(self, ids: Tensor, bodies: Tensor, wrench: Tensor) -> None:
+        self._wrench[ids.numpy()[:, None], bodies.numpy()] = wrench.numpy()
+        self._wrench_used = True
+
+    def read_field(self, name: str, ids: Tensor) -> Tensor:
+        return torch.from_numpy(np.stack([read_field(self._own_model(i), name) for i in ids.tolist()]))
+
+    def site_jacobians(self, sites: tuple[int, ...]) -> Tensor:
+        jacobians = self._pool.compute_site_jacobians(self._physics, sites, jacr=True)
+        return _tensor(np.concatenate(jacobians, axis=2))
+
+    def sample_heights(self, geom: int, body: int, offsets: Tensor, alignment: Alignment = "yaw") -> Tensor:
+        return _tensor(self._pool.sample_hfield_height(self._physics, geom, offsets.numpy(), body, alignment=alignment))
+
+    def _open(self) -> None:
+        models = [self.models.model(tuple(row)) for row in self.variants.tolist()]
+        self._pool = BatchEnvPool(models, nbatch=self.num_worlds, nthread=self._threads)
+        self._models: dict[int, mujoco.MjModel] = {}
+
+    def _own_model(self, world: int) -> mujoco.MjModel:
+        """A world's private model. Asking for it makes the pool copy the shared one."""
+        if world not in self._models:
+            self._models[world] = self._pool.get_model(world)
+        return self._models[world]
+
+    def _step(self, ctrl: Tensor, substeps: int) -> None:
+        control, spec = ctrl.numpy(), _CTRL
+        if self._wrench_used:
+            control, spec = np.hstack([control, self._wrench.reshape(self.num_worlds, -1)]), _CTRL | _WRENCH
+        # MuJoCo puts a diverged world back at qpos0 and time 0, and the pool stops stepping it, so its
+        # clock gives it away. That fails for a lone substep from time 0, hence the head start.
+        due = self._physics[:, 0] + substeps * self._timestep
+        self._physics, sensordata = self._pool.step(
+            self._physics, nstep=substeps, control_spec=spec, control=control, return_sensor=True
+        )
+        self.sensordata = _tensor(sensordata)
+        self._publish()
+        healthy = np.abs(self._physics[:, 0] - due) < _HEAD_START / 2
+        healthy &= np.abs(self.qvel.numpy()).max(axis=1, initial=0.0) < DIVERGED_SPEED
+        healthy &= np.isfinite(control).all(axis=1)
+        self.diverged |= torch.from_numpy(~healthy)
+
+    def _reset(self, ids: Tensor, qpos: Tensor, qvel: Tensor, fields: dict[str, Tensor]) -> None:
+        rows = ids.numpy()
+        physics = np.tile(self._initial, (len(rows), 1))
+        physics[:, self._qpos], physics[:, self._qvel] = qpos.numpy(), qvel.numpy()
+        self._physics[rows] = physics
+        self._wrench[rows] = 0.0
+        self.qpos[ids], self.qvel[ids] = qpos.float(), qvel.float()
+        self.sensordata[ids] = _tensor(self._patch(rows, fields)).masked_fill_(self._force_sensors, 0.0)
+
+    def _write_fields(self, ids: Tensor, fields: dict[str, Tensor]) -> None:
+        if fields:
+            self._patch(ids.numpy(), fields)
+
+    def _patch(self, rows: np.ndarray, fields: dict[str, Tensor]) -> np.ndarray:
+        """Write fields into some worlds' models, and return those worlds' sensors."""
+        values = {name: field.numpy() for name, field in fields.items()}
+        for name in values.keys() - self._native:
+            for world, value in zip(rows.tolist(), values[name], strict=True):
+                model = self._own_model(world)
+                read_field(model, name)[:] = value
+                if name == "kp":
+                    model.actuator_biasprm[self._servos, 1] = -value[self._servos]
+        if "body_ipos" in values or "body_iquat" in values:
+            # The midphase keeps each body's bounding boxes in its inertial frame, which is about to move.
+            for world in rows.tolist():
+                self._own_model(world).opt.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_MIDPHASE)
+        payload = {name: values[name].reshape(len(rows), -1) for name in values.keys() & self._native}
+        return self._pool.reset(rows, self._physics[rows], randomization=payload or None)[1]
+
+    def _state(self) -> dict[str, Tensor]:
+        wrench = {"wrench": _tensor(self._wrench)} if self._wrench_used else {}
+        return {"physics": torch.from_numpy(self._physics)} | wrench
+
+    def _set_state(self, ids: Tensor, rows: dict[str, Tensor]) -> None:
+        self._physics[ids.numpy()] = rows["physics"].numpy()
+        self._wrench[ids.numpy()] = rows["wrench"].numpy() if "wrench" in rows else 0.0
+        self._wrench_used |= "wrench" in rows
+        self._publish()
+
+    def _publish(self) -> None:
+        self.qpos, self.qvel = _tensor(self._physics[:, self._qpos]), _tensor(self._physics[:, self._qvel])
+
+
+def _tensor(array: np.ndarray) -> Tensor:
+    return torch.from_numpy(array).float()
+
+
+def _silence_mujoco() -> None:
+    """Diverged worlds are counted, so MuJoCo need not print each one, or write MUJOCO_LOG.TXT."""
+    log = mujoco.MjLogConfig.get()
+    log.logto_file = log.logto_console = False
+    log.set()

@@ -1,0 +1,60 @@
+"""Goals."""
+
+import torch
+from torch import Tensor
+
+from mjfleet.env.env import Env
+from mjfleet.env.random import Random
+from mjfleet.env.term import Command
+from mjfleet.errors import require
+from mjfleet.scene.memory import Memory
+
+Range = tuple[float, float]
+
+
+def bounds(env: Env, **ranges: Range) -> Tensor:
+    """Checked ranges, as `Random.between` takes them."""
+    for name, (low, high) in ranges.items():
+        require(low <= high, f"{name} must be [low, high], not [{low}, {high}]")
+    return torch.tensor(list(ranges.values()), device=env.device)
+
+
+class UniformCommand(Command):
+    """Any goal, drawn from a box with a named range for each axis."""
+
+    def __init__(self, env: Env, memory: Memory, random: Random, ranges: dict[str, Range]) -> None:
+        require(ranges, "ranges must have at least one entry")
+        self.labels, self.bounds, self._random = tuple(ranges), bounds(env, **ranges), random
+        self.value = memory.zeros("value", len(ranges))
+        self.scale: Tensor = torch.ones((), device=env.device)
+
+    def __call__(self, ids: Tensor) -> None:
+        middle = self.bounds.mean(dim=1, keepdim=True)
+        self.value[ids] = self._random.between(middle + (self.bounds - middle) * self.scale, ids)
+
+
+class VelocityCommand(UniformCommand):
+    """Forward and sideways speed (m/s) and turn rate (rad/s), in the robot's frame."""
+
+    def __init__(
+        self,
+        env: Env,
+        memory: Memory,
+        random: Random,
+        lin_vel_x: Range = (-1.0, 1.0),
+        lin_vel_y: Range = (-0.5, 0.5),
+        ang_vel_z: Range = (-1.0, 1.0),
+        standing: float = 0.0,
+    ) -> None:
+        require(0 <= standing <= 1, "standing is the share of goals that are zero, so it is within [0, 1]")
+        super().__init__(env, memory, random, {"lin_vel_x": lin_vel_x, "lin_vel_y": lin_vel_y, "ang_vel_z": ang_vel_z})
+        self._standing = standing
+
+    def __call__(self, ids: Tensor) -> None:
+        super().__call__(ids)
+        self.value[ids] *= self._random.fork("standing").uniform(1, ids) >= self._standing
+
+    @property
+    def moving(self) -> Tensor:
+        """Which worlds are asked to go anywhere."""
+        return self.value.norm(dim=1) > 0.1

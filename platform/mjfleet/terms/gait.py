@@ -1,0 +1,65 @@
+"""Terms that shape how legs move. `robot` selects one site on each foot, in the contact sensor's order."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mjfleet.env.env import Env
+from mjfleet.errors import require
+from mjfleet.scene.selection import Selection
+from mjfleet.scene.sensors import ContactSensor
+from mjfleet.terms.commands import VelocityCommand
+
+
+def gait_phase(env: Env, period: float) -> Tensor:
+    """An observation: the sine and cosine of a clock that starts with the episode and turns every `period` s."""
+    angle = _angle(env, period)
+    return torch.cat([angle.sin(), angle.cos()], dim=1)
+
+
+class FeetFollowGait:
+    """1 when each foot rises by `height` m in its half of the `gait_phase` cycle, and is down otherwise.
+
+    `offsets` are the feet's shares of a cycle: a trot has 0 and 0.5 on the diagonals. A foot on the
+    ground is `rest_height` m above it. All feet stay down while the command is zero.
+    """
+
+    def __init__(
+        self,
+        env: Env,
+        robot: Selection,
+        command: VelocityCommand,
+        period: float,
+        offsets: tuple[float, ...],
+        height: float,
+        rest_height: float = 0.0,
+        std: float = 0.05,
+    ) -> None:
+        require(
+            len(offsets) == len(robot.names["site"]),
+            f"offsets needs a value for each of {robot.names['site']}",
+        )
+        self._env, self._feet, self._command = env, robot.sites, command
+        self._period, self._height, self._rest_height, self._std = period, height, rest_height, std
+        self._offsets = 2 * math.pi * torch.tensor(offsets, device=env.device)
+
+    def __call__(self) -> Tensor:
+        swing = (_angle(self._env, self._period) + self._offsets).sin().clamp(min=0) * self._command.moving[:, None]
+        lift = self._feet.pos_w[..., 2] - self._env.scene.env_origins[:, 2:] - self._rest_height
+        return torch.exp((lift - self._height * swing).square().sum(dim=1) / -(self._std**2))
+
+
+def feet_air_time(env: Env, sensor: ContactSensor, command: VelocityCommand, threshold: float = 0.2) -> Tensor:
+    """At each landing, the time by which the foot's flight outlasted `threshold` s."""
+    flight = sensor.landed_after
+    return ((flight - threshold) * (flight > 0)).sum(dim=1) * command.moving
+
+
+def feet_slip(env: Env, robot: Selection, sensor: ContactSensor) -> Tensor:
+    """The squared horizontal speed of the feet that touch."""
+    return (robot.sites.lin_vel_w[..., :2].square().sum(dim=2) * sensor.found).sum(dim=1)
+
+
+def _angle(env: Env, period: float) -> Tensor:
+    return env.clock.step[:, None] * (2 * math.pi * env.dt / period)

@@ -1,0 +1,79 @@
+"""Observations, each (worlds, size)."""
+
+import torch
+from torch import Tensor
+
+from mjfleet.env.env import Env
+from mjfleet.env.term import Command
+from mjfleet.scene.selection import Selection
+from mjfleet.scene.sensors import BuiltinSensor, ContactSensor
+
+
+def base_lin_vel(env: Env, robot: Selection) -> Tensor:
+    """The root's velocity in its own frame, m/s."""
+    return robot.data.root_lin_vel_b
+
+
+def base_ang_vel(env: Env, robot: Selection) -> Tensor:
+    """The root's angular velocity in its own frame, rad/s."""
+    return robot.data.root_ang_vel_b
+
+
+def projected_gravity(env: Env, robot: Selection) -> Tensor:
+    """Which way is down, in the root's frame."""
+    return robot.data.projected_gravity_b
+
+
+def root_pos(env: Env, robot: Selection) -> Tensor:
+    """The root's position from the world's origin, m."""
+    return robot.data.root_pos_w - env.scene.env_origins
+
+
+def root_height(env: Env, robot: Selection) -> Tensor:
+    """The root's height above the world's origin, m."""
+    return root_pos(env, robot)[:, 2:]
+
+
+def site_pos(env: Env, robot: Selection) -> Tensor:
+    """The selected sites' positions from the world's origin, m."""
+    return (robot.sites.pos_w - env.scene.env_origins[:, None]).flatten(1)
+
+
+def joint_pos_rel(env: Env, robot: Selection) -> Tensor:
+    """Joint positions less the default pose, rad."""
+    return robot.joint_pos - robot.default_joint_pos
+
+
+def joint_sin_cos(env: Env, robot: Selection) -> Tensor:
+    """The sines, then the cosines, of joints that turn without end."""
+    return torch.cat([robot.joint_pos.sin(), robot.joint_pos.cos()], dim=1)
+
+
+def joint_vel(env: Env, robot: Selection) -> Tensor:
+    """Joint velocities, rad/s."""
+    return robot.joint_vel
+
+
+def last_action(env: Env) -> Tensor:
+    """The policy's previous output."""
+    return env.actions.current
+
+
+def command_value(env: Env, command: Command) -> Tensor:
+    """The current goal."""
+    return command.value
+
+
+def sensor_data(env: Env, sensor: BuiltinSensor) -> Tensor:
+    """A MuJoCo sensor's reading."""
+    return sensor.data
+
+
+def contacts(env: Env, sensor: ContactSensor) -> Tensor:
+    """1 for each element that touches, else 0."""
+    return sensor.found.float()
+
+
+def contact_forces(env: Env, sensor: ContactSensor) -> Tensor:
+    """Each element's net contact force in the world frame, N."""
+    return sensor.force.flatten(1)

@@ -1,0 +1,1 @@
+"""The robots, props and terms of the shipped tasks."""

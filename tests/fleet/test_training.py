@@ -1,0 +1,144 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from helpers import assert_same, read_json, read_metrics, task
+from mjfleet import (
+    ConfigError,
+    CurriculumTermCfg,
+    FleetCfg,
+    NetworkCfg,
+    ObservationGroupCfg,
+    ObservationTermCfg,
+    PpoCfg,
+    RewardTermCfg,
+    RunCfg,
+    TrainCfg,
+    TrainingCfg,
+    train,
+)
+from mjfleet.fleet.driver import Driver
+from mjfleet.fleet.placement import plan_seats
+from mjfleet.fleet.shard import Plan, Shard
+from mjfleet.learn.networks import host_weights
+
+SMALL = NetworkCfg((16,))
+
+
+def settings(folder="run", iterations=3, actors=2, resume=False, **changes):
+    cfg = TrainingCfg(
+        fleet=FleetCfg(num_envs=8, actors=actors, inline=True),
+        algo=PpoCfg(SMALL, SMALL, steps=8, epochs=2, minibatches=2, device="cpu"),
+        train=TrainCfg(iterations),
+        run=RunCfg(folder, resume),
+    )
+    return replace(cfg, **changes)
+
+
+def plan_of(driver, reset=()):
+    return Plan(driver.iteration, SMALL, host_weights(driver.learner.policy), 8, reset=np.array(reset, dtype=int))
+
+
+def test_same_seed_gives_the_same_weights():
+    runs = [train(task("go1_flat"), settings(name, seed=seed)) for name, seed in [("a", 1), ("b", 1), ("c", 2)]]
+    assert runs[0]["weights_sha256"] == runs[1]["weights_sha256"] != runs[2]["weights_sha256"]
+    assert runs[0] == read_json("a/summary.json") and runs[0]["env_steps"] == 3 * 8 * 8
+
+
+def test_round_is_a_pure_function_of_snapshot_and_plan():
+    driver = Driver(task("go1_flat", episode_length_s=0.2), settings(actors=1))
+    with driver.fleet:
+        driver.iterate()
+        (original,) = driver.fleet.each(Shard.collect, plan_of(driver))
+    fresh = Shard(driver.fleet.blueprints[0])
+    fresh.restore(driver.snapshots)
+    again = fresh.collect(plan_of(driver))
+    assert_same(vars(original.rollout), vars(again.rollout))
+    assert_same(original.snapshot, again.snapshot)
+
+
+def test_time_outs_carry_their_true_final_observation():
+    clock = ObservationTermCfg(lambda env: env.clock.step[:, None].float())
+    cfg = task("cartpole", episode_length_s=0.2, observations={"actor": ObservationGroupCfg({"clock": clock})})
+    driver = Driver(cfg, settings(actors=1))
+    with driver.fleet:
+        driver.iterate()
+        rollout = driver.fleet.each(Shard.collect, plan_of(driver))[0].rollout
+    assert rollout.final_index.tolist() == rollout.truncated.nonzero().tolist() and not rollout.terminated.any()
+    assert rollout.final_critic_obs.unique().tolist() == [5]
+    assert rollout.critic_obs[1:][rollout.truncated].unique().tolist() == [0]
+    assert len(rollout.final_index[:, 0].unique()) > 2, "time-outs are staggered"
+
+
+def test_shards_differ_in_their_worlds_but_share_one_normalizer():
+    driver = Driver(task("cartpole"), settings())
+    with driver.fleet:
+        first = driver.fleet.each(Shard.collect, plan_of(driver, reset=range(8)))
+    assert not torch.isclose(first[0].rollout.actions, first[1].rollout.actions).any()
+
+    driver = Driver(task("cartpole"), settings())
+    with driver.fleet:
+        driver.iterate()
+        driver.fleet.each(Shard.collect, plan_of(driver))
+        means = driver.fleet.each(lambda shard: shard._policy.normalizer.mean)
+    everything = torch.cat([fragment.rollout.actor_obs for fragment in first], dim=1)
+    for mean in means:
+        torch.testing.assert_close(mean, everything.mean(dim=(0, 1)))
+
+
+def test_one_worlds_nan_is_counted_and_never_reaches_the_weights():
+    def poison(env):
+        return torch.where((env.clock.world_ids == 5) & (env.clock.step == 3), torch.nan, 1.0)
+
+    rewards = {"poison": RewardTermCfg(poison)}
+    driver = Driver(task("cartpole", rewards=rewards), settings())
+    with driver.fleet:
+        metrics = [driver.iterate() for _ in range(3)]
+    assert sum(row["fleet/diverged"] for row in metrics) == 24 // 3
+    assert all(np.isfinite(list(row.values())).all() for row in metrics)
+    assert all(value.isfinite().all() for value in driver.learner.policy.state_dict().values())
+
+
+def curriculum_task():
+    ramp = {"metric": "episode/length", "above": 0, "step": 0.25, "until": 9}
+    curriculum = {"ramp": CurriculumTermCfg("advance_when", ramp, target="rewards.alive", start=1.0)}
+    cfg = task("go1_flat", curriculum=curriculum, episode_length_s=0.3)
+    return replace(cfg, rewards={**cfg.rewards, "alive": RewardTermCfg("alive", weight=0.0)})
+
+
+def test_curriculum_reaches_the_shards():
+    train(curriculum_task(), settings())
+    assert [row["reward/alive"] for row in read_metrics("run")] == pytest.approx([1.0, 1.25, 1.5])
+
+
+def test_resume_is_exact():
+    whole = train(curriculum_task(), settings("whole", iterations=5))
+    train(curriculum_task(), settings("parts", iterations=2))
+    assert train(curriculum_task(), settings("parts", iterations=5, resume=True)) == whole
+    untimed = [
+        [
+            {key: value for key, value in row.items() if "time/" not in key and "per_s" not in key}
+            for row in read_metrics(name)
+        ]
+        for name in ("whole", "parts")
+    ]
+    assert untimed[0] == untimed[1]
+
+
+def test_a_run_is_never_overwritten():
+    train(task("cartpole"), settings(iterations=1))
+    with pytest.raises(ConfigError, match="holds a run already"):
+        train(task("cartpole"), settings())
+    with pytest.raises(ConfigError, match="checkpoint and the task differ"):
+        train(task("go1_flat"), settings(resume=True))
+
+
+@pytest.mark.parametrize(
+    ("cores", "worlds", "actors", "threads"), [(2, 512, 2, 1), (64, 512, 8, 8), (8, 10, 1, 8), (1, 4096, 1, 1)]
+)
+def test_local_fleet_is_sized_to_the_machine(cores, worlds, actors, threads):
+    seats = plan_seats(FleetCfg(num_envs=worlds), TrainingCfg().backend, cores)
+    assert [seat.threads for seat in seats] == [threads] * actors
+    assert np.concatenate([seat.world_ids for seat in seats]).tolist() == list(range(worlds))
