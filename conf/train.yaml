@@ -7,6 +7,7 @@ defaults:
   - algo: ppo
   - logger: wandb
   - scene: null # chosen by the task
+  - variants: null # likewise
   - task: go1_flat
   - experiment: null
   - _self_

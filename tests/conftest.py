@@ -31,7 +31,7 @@ def robots():
     return Path(os.environ["MJFLEET_TEST_MODELS"])
 
 
-@pytest.fixture(params=["pool"])
+@pytest.fixture(params=["pool", "warp"])
 def backend(request):
     from mjfleet import BackendCfg
 

@@ -71,9 +71,9 @@ def command(*arguments):
     return [sys.executable, "-m", "mjfleet", *map(str, arguments)]
 
 
-def run_command(*arguments, **options):
+def run_command(*arguments, timeout=600, **options):
     return subprocess.run(
-        command(*arguments), capture_output=True, text=True, stdin=subprocess.DEVNULL, timeout=600, **options
+        command(*arguments), capture_output=True, text=True, stdin=subprocess.DEVNULL, timeout=timeout, **options
     )
 
 

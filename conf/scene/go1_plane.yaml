@@ -1,11 +1,16 @@
-option: {timestep: 0.005, integrator: implicitfast}
+option: {timestep: 0.005, integrator: implicitfast, flag_island: false} # one robot is one island
 terrain: {type: plane}
 entities:
   robot:
     spec_fn: mjfleet_tasks.go1.spec
     init_state:
-      pos: [0.0, 0.0, 0.3]
-      joint_pos: {".R_hip_joint": -0.05, ".L_hip_joint": 0.05, ".*_thigh_joint": 0.85, ".*_calf_joint": -1.7}
+      pos: [0.0, 0.0, 0.31]
+      joint_pos:
+        .R_hip_joint: -0.1
+        .L_hip_joint: 0.1
+        F._thigh_joint: 0.75
+        R._thigh_joint: 0.9
+        .._calf_joint: -1.65
     actuators: # the torque limits are Unitree's; the knee has an extra 1.5:1 reduction
       hips: {joint_names: ".*_(hip|thigh)_joint", kp: 35.0, kd: 0.5, effort_limit: 23.7, armature: 0.005}
       knees: {joint_names: ".*_calf_joint", kp: 35.0, kd: 0.5, effort_limit: 35.55, armature: 0.01}

@@ -7,11 +7,10 @@ task:
   name: go1_flat
   substeps: 4
   episode_length_s: 20.0
-  min_reward: 0.0
   commands:
     velocity:
       func: VelocityCommand
-      interval_s: [5.0, 10.0]
+      interval_s: [3.0, 8.0]
       params: {lin_vel_x: [-1.0, 1.0], lin_vel_y: [-0.5, 0.5], ang_vel_z: [-1.0, 1.0], standing: 0.05}
   actions:
     joints: {func: JointPositionAction, params: {scale: 0.3}}
@@ -32,23 +31,25 @@ task:
         height: {func: root_height}
         contacts: {func: contacts, params: {sensor: feet}}
   rewards:
-    track_lin_vel: {func: track_lin_vel, weight: 2.0, params: {std: 0.4}}
+    track_lin_vel: {func: track_lin_vel, weight: 2.5, params: {std: 0.45}}
     track_ang_vel: {func: track_ang_vel, weight: 1.0, params: {std: 0.5}}
     gait:
       func: FeetFollowGait
-      weight: 1.5
+      weight: 3.0
       params:
+        sensor: feet
         robot: {site_names: "(FR|FL|RR|RL)(_foot)?"}
-        period: 0.5
+        period: 0.4
         offsets: [0.0, 0.5, 0.5, 0.0]
         height: 0.08
         rest_height: 0.02
-        std: 0.07
     height: {func: base_height_l2, weight: -30.0, params: {height: 0.29}}
-    level: {func: flat_orientation_l2, weight: -5.0}
+    level: {func: flat_orientation_l2, weight: -10.0}
     bounce: {func: lin_vel_z_l2, weight: -1.0}
     wobble: {func: ang_vel_xy_l2, weight: -0.03}
     posture: {func: joint_deviation_l2, weight: -0.1}
+    stance: {func: joint_deviation_l2, weight: -1.0, params: {robot: {joint_names: .._hip_joint}}}
+    fall: {func: failed, weight: -3.0}
     action_rate: {func: action_rate_l2, weight: -0.015}
   terminations:
     fell: {func: fallen, params: {max_tilt: 1.0, min_height: 0.15}}
@@ -62,4 +63,5 @@ task:
     ang_vel_error: {func: ang_vel_error}
 
 fleet: {num_envs: 512}
-train: {iterations: 160}
+train: {iterations: 200}
+algo: {steps: 12, minibatches: 4, epochs: 4, init_std: 0.5, target_kl: 0.03, entropy_weight: 0.0}

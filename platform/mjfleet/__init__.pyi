@@ -20,6 +20,7 @@ from .env.term import Command as Command
 from .errors import ConfigError as ConfigError
 from .errors import RunError as RunError
 from .fleet.cfg import FleetCfg as FleetCfg
+from .fleet.cfg import GroupCfg as GroupCfg
 from .fleet.cfg import RunCfg as RunCfg
 from .fleet.cfg import TrainCfg as TrainCfg
 from .fleet.cfg import TrainingCfg as TrainingCfg
@@ -31,9 +32,12 @@ from .scene.actuators import ActuatorCfg as ActuatorCfg
 from .scene.builder import SceneBuilder as SceneBuilder
 from .scene.cfg import EntityCfg as EntityCfg
 from .scene.cfg import InitialStateCfg as InitialStateCfg
+from .scene.cfg import MeshFolderCfg as MeshFolderCfg
 from .scene.cfg import ModelCfg as ModelCfg
 from .scene.cfg import SceneCfg as SceneCfg
 from .scene.cfg import TerrainCfg as TerrainCfg
+from .scene.cfg import VariantCurriculumCfg as VariantCurriculumCfg
+from .scene.cfg import VariantEntityCfg as VariantEntityCfg
 from .scene.memory import Memory as Memory
 from .scene.selection import SceneEntityCfg as SceneEntityCfg
 from .scene.selection import Selection as Selection

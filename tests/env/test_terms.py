@@ -49,7 +49,7 @@ def test_locomotion_terms():
     for site, speed in zip(robot.model_ids["site"], speeds, strict=True):
         mujoco.mj_objectVelocity(model, data, mujoco.mjtObj.mjOBJ_SITE, site, speed, 0)
     swing = np.maximum(0, np.sin(2 * np.pi * (16 * 0.02 / 0.5 + np.array([0, 0.5, 0.5, 0]))))
-    lift_error = data.site_xpos[robot.model_ids["site"], 2] - 0.08 * swing
+    lift_error = np.abs(data.site_xpos[robot.model_ids["site"], 2] / 0.08 - swing)
     low, high = model.jnt_range[1:].T
     assert touching.any() and np.linalg.norm(goal) > 0.1
     for ours, expected in [
@@ -71,8 +71,8 @@ def test_locomotion_terms():
         (terms.contact_count(env, feet), touching.sum()),
         (terms.feet_slip(env, robot, feet), np.sum(speeds[touching, 3:5] ** 2)),
         (
-            terms.FeetFollowGait(env, robot, command, 0.5, (0, 0.5, 0.5, 0), 0.08, std=0.2)(),
-            np.exp(-np.sum(lift_error**2) / 0.04),
+            terms.FeetFollowGait(env, robot, feet, command, 0.5, (0, 0.5, 0.5, 0), 0.08)(),
+            (1 - lift_error.mean() + np.mean(touching == (swing < 0.1))) / 2,
         ),
     ]:
         assert ours.item() == pytest.approx(expected, rel=1e-3, abs=1e-6)

@@ -20,6 +20,7 @@ from mjfleet import (
     train,
 )
 from mjfleet.fleet.driver import Driver
+from mjfleet.fleet.machine import Capacity
 from mjfleet.fleet.placement import plan_seats
 from mjfleet.fleet.shard import Plan, Shard
 from mjfleet.learn.networks import host_weights
@@ -52,7 +53,7 @@ def test_round_is_a_pure_function_of_snapshot_and_plan():
     with driver.fleet:
         driver.iterate()
         (original,) = driver.fleet.each(Shard.collect, plan_of(driver))
-    fresh = Shard(driver.fleet.blueprints[0])
+    fresh = Shard(driver.fleet.blueprints[0][1])
     fresh.restore(driver.snapshots)
     again = fresh.collect(plan_of(driver))
     assert_same(vars(original.rollout), vars(again.rollout))
@@ -139,6 +140,6 @@ def test_a_run_is_never_overwritten():
     ("cores", "worlds", "actors", "threads"), [(2, 512, 2, 1), (64, 512, 8, 8), (8, 10, 1, 8), (1, 4096, 1, 1)]
 )
 def test_local_fleet_is_sized_to_the_machine(cores, worlds, actors, threads):
-    seats = plan_seats(FleetCfg(num_envs=worlds), TrainingCfg().backend, cores)
+    seats = plan_seats(FleetCfg(num_envs=worlds), TrainingCfg().backend, Capacity(cores))
     assert [seat.threads for seat in seats] == [threads] * actors
-    assert np.concatenate([seat.world_ids for seat in seats]).tolist() == list(range(worlds))
+    assert sorted(np.concatenate([seat.world_ids for seat in seats])) == list(range(worlds))

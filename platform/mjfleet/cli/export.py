@@ -15,5 +15,5 @@ def scene(arguments: Sequence[str]) -> None:
 
 def _scene_job(config: dict[str, Any]) -> None:
     cfg = build(ExportSceneCommand, config)
-    SceneBuilder(build_task(cfg).scene).to_zip(cfg.out)
+    SceneBuilder(build_task(cfg).scene).to_zip(cfg.out, cfg.variant)
     print(f"Wrote {cfg.out}. Its keyframe 'init' is the initial state.")

@@ -38,6 +38,8 @@ class TrainCommand(TaskKeys, TrainingCfg):
 @dataclass(frozen=True)
 class ExportSceneCommand(TrainCommand):
     out: str = "scene.zip"
+    variant: dict[str, str] = field(default_factory=dict)
+    """The variant to export, by entity. By default the first."""
 
 
 def build_task(keys: TaskKeys) -> EnvCfg:

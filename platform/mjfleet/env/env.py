@@ -1,7 +1,9 @@
 """A batch of worlds that run one task."""
 
-from collections.abc import Mapping
+import logging
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -15,9 +17,12 @@ from mjfleet.env.outcomes import MetricManager, RewardManager, TerminationManage
 from mjfleet.env.random import Clock, Random
 from mjfleet.env.randomization.engine import Randomizer
 from mjfleet.scene.scene import Scene
-from mjfleet.sim.backend import BackendCfg, Snapshot
+from mjfleet.sim.backend import BackendCfg, Overflow, Snapshot
 from mjfleet.sim.models import Models
 from mjfleet.sim.registry import make_backend
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
 
 Episodes = dict[str, Tensor]
 """A table of finished episodes: named columns with one row for each."""
@@ -73,6 +78,7 @@ class Env:
         """s, the control period."""
         self.max_episode_steps = max(1, round(cfg.episode_length_s / self.dt))
         self.world_ids = blueprint.world_ids
+        self._may_grow = blueprint.backend.grow and self.sim.capabilities.fixed_buffers
         self.clock = Clock(self.memory, torch.tensor(blueprint.world_ids, device=self.device), blueprint.seed)
         self.episode_return = self.memory.zeros("return", dtype=torch.float64)
         self.randomizer = Randomizer(self, cfg.randomization)
@@ -130,7 +136,9 @@ class Env:
         terminated = self.terminations.failed | diverged
         done = causes.any(dim=1) | diverged
 
-        ended, *due = self._where([done, *(timer.due() & ~done for timer in self.timers)])
+        overflowed, ended, *due = self._where([self.sim.overflowed(), done, *(t.due() & ~done for t in self.timers)])
+        if overflowed is not None:
+            self.sim.report_overflow()
         for timer, ids in zip(self.timers, due, strict=True):
             if ids is not None:
                 timer.fire(ids)
@@ -148,6 +156,19 @@ class Env:
         """Cut the current episodes short at random, so that the worlds do not all time out together."""
         fraction = Random(self.clock, "stagger").uniform(1, ids)[:, 0]
         self.terminations.head_start[ids] = (fraction * self.max_episode_steps).long()
+
+    def without_overflow(self, work: Callable[[], T]) -> T:
+        """Do some stepping. If a buffer overflows, grow it, go back to the state of now, and start again."""
+        start = self.snapshot() if self._may_grow else None
+        while True:
+            try:
+                return work()
+            except Overflow as overflow:
+                if start is None:
+                    raise
+                log.info("Warp's buffers grow to %s, and the round runs again.", overflow.sizes)
+                self.sim.grow(overflow.sizes)
+                self.restore(start)
 
     def configure(self, settings: Mapping[str, float]) -> None:
         for name, value in settings.items():
@@ -181,6 +202,7 @@ class Env:
             "return": self.episode_return[ids],
             "length": self.clock.step[ids],
             "success": (metrics["success"] > 0.5) & ~diverged if "success" in metrics else ~terminated,
+            **{f"variant/{name}": variants[ids] for name, variants in self.sim.world_to_variant.items()},
             "termination/diverged": diverged,
             **{
                 f"termination/{name}": hit

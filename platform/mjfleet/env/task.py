@@ -1,16 +1,21 @@
 """Checks a task and compiles it, once, for all the shards that will run it."""
 
+from dataclasses import replace
+
+import mujoco
 import numpy as np
 import torch
 
 from mjfleet.env.cfg import EnvCfg
 from mjfleet.env.curriculum import CurriculumManager
 from mjfleet.env.env import Blueprint, Env
-from mjfleet.errors import require
-from mjfleet.scene.builder import SceneBuilder
+from mjfleet.env.interface import describe, difference
+from mjfleet.errors import ConfigError, require, within
+from mjfleet.scene.builder import SceneBuilder, Topology
+from mjfleet.scene.compose import Reading
 from mjfleet.scene.scene import grid_origins
 from mjfleet.sim.backend import BackendCfg
-from mjfleet.sim.models import Models
+from mjfleet.sim.models import Combination, Models
 from mjfleet.sim.registry import backend_class
 
 _REHEARSAL_WORLDS = 3  # not 1, so that a term with a misplaced axis cannot pass by broadcasting
@@ -23,25 +28,75 @@ class Task:
         require(num_envs >= 1, "num_envs must be at least 1")
         self.cfg, self.num_envs, self.seed = cfg, num_envs, seed
         self.scene = SceneBuilder(cfg.scene)
+        self.variants = self.scene.assign(num_envs)
+        """(worlds, axes): the variants that each world holds now."""
         self._origins = grid_origins(num_envs, cfg.scene.env_spacing)
-        self.probe = self._rehearse()
+        self._probes: dict[Topology, Env] = {}
+        self._models: dict[Topology, Models] = {}
+        self._compiled: dict[Combination, mujoco.MjModel] = {}
+        self._accepted: set[tuple[Topology, str]] = set()
+        self.probe, *_ = (self.probe_of(self.variants[ids[0]]) for ids in self.split(np.arange(num_envs)))
         """A tiny env that shows the task's layout. Its sensor readings are made up."""
-        self._models = self.scene.models(self.probe.scene.readings.wanted)
+        self.interface = describe(self.probe)
         self.curriculum = CurriculumManager(cfg.curriculum, {k: float(v) for k, v in self.probe.settings.items()})
 
-    def blueprint(self, world_ids: np.ndarray, backend: BackendCfg) -> Blueprint:
-        """The recipe for some of the worlds. Refuses what the backend cannot do."""
-        backend_class(backend.name).check(self._models.layout)
-        return self._blueprint(self._models, world_ids, backend)
+    def split(self, world_ids: np.ndarray) -> list[np.ndarray]:
+        """Some worlds, grouped by topology."""
+        _, group = np.unique(self.scene.topologies(self.variants[world_ids]), axis=0, return_inverse=True)
+        return [world_ids[group == number] for number in range(group.max() + 1)]
 
-    def _blueprint(self, models: Models, ids: np.ndarray, backend: BackendCfg) -> Blueprint:
-        variants = np.zeros((len(ids), 0), dtype=int)
-        return Blueprint(self.cfg, models, ids, variants, self._origins[ids], backend, self.seed)
+    def blueprint(self, world_ids: np.ndarray, backend: BackendCfg, variants: np.ndarray | None = None) -> Blueprint:
+        """The recipe for some worlds of one topology. Refuses what the backend cannot do."""
+        variants = self.variants[world_ids] if variants is None else variants
+        topology, probe = self._topology(variants[0]), self.probe_of(variants[0])
+        if topology not in self._models:
+            self._models[topology] = self.scene.models(topology, self._readings(variants[0]))
+        models, engine = self._models[topology], backend_class(backend.name)
+        if (topology, backend.name) not in self._accepted:
+            engine.check(models.layout)
+            probe.randomizer.check(engine.capabilities)
+            self._accepted.add((topology, backend.name))
+        if engine.capabilities.model_per_world:
+            models = replace(models, compiled=self.compiled(variants))
+        else:
+            models = self.scene.with_meshes(models, topology)
+        return Blueprint(self.cfg, models, world_ids, variants, self._origins[world_ids], backend, self.seed)
 
-    def _rehearse(self) -> Env:
+    def compiled(self, variants: np.ndarray) -> dict[Combination, mujoco.MjModel]:
+        """The whole model of each distinct row of `variants`."""
+        wanted = dict.fromkeys(map(tuple, variants.tolist())) if self.scene.axes else {}
+        for combination in wanted.keys() - self._compiled.keys():
+            readings = self._readings(np.array(combination))
+            self._compiled[combination] = self.scene.compile_variant(combination, readings)
+        return {combination: self._compiled[combination] for combination in wanted}
+
+    def probe_of(self, combination: np.ndarray) -> Env:
+        """The probe of a combination's topology, which must look to a policy like all the others."""
+        topology, label = self._topology(combination), self.scene.label(tuple(combination))
+        if topology not in self._probes:
+            with within(f"with variant {label!r}" if self._probes else ""):
+                probe = self._rehearse(topology, combination)
+            first = next(iter(self._probes.values()), probe)
+            if changed := difference(describe(first), describe(probe)):
+                other = self.scene.label(tuple(first.sim.variants[0].tolist()))
+                raise ConfigError(f"one policy cannot serve the variants {other!r} and {label!r}: {changed}")
+            self._probes[topology] = probe
+        return self._probes[topology]
+
+    def _topology(self, combination: np.ndarray) -> Topology:
+        return tuple(self.scene.topologies(combination[None])[0].tolist())
+
+    def _readings(self, combination: np.ndarray) -> list[Reading]:
+        return list(self.probe_of(combination).scene.readings.wanted)
+
+    def _rehearse(self, topology: Topology, combination: np.ndarray) -> Env:
         """Call every term once, to find mistakes before any work starts, and the sensors that terms read."""
-        ids = np.zeros(_REHEARSAL_WORLDS, dtype=int)
-        env = Env(self._blueprint(self.scene.models(), ids, BackendCfg()), rehearsing=True)
+        models, ids = self.scene.models(topology), np.zeros(_REHEARSAL_WORLDS, dtype=int)
+        models.compiled[tuple(combination.tolist())] = models.layout
+        variants = np.tile(combination, (len(ids), 1))
+        env = Env(
+            Blueprint(self.cfg, models, ids, variants, self._origins[ids], BackendCfg(), self.seed), rehearsing=True
+        )
         env.reset()
         env.step(torch.zeros(env.num_envs, env.actions.size, device=env.device))
         for timer in env.timers:
@@ -51,5 +106,6 @@ class Task:
 
 def make_env(cfg: EnvCfg, num_envs: int, backend: BackendCfg | str = "pool", seed: int = 0, threads: int = 1) -> Env:
     """All of a task's worlds in this process. Call `reset` before the first `step`."""
-    backend = BackendCfg(backend) if isinstance(backend, str) else backend
-    return Env(Task(cfg, num_envs, seed).blueprint(np.arange(num_envs), backend), threads)
+    task, ids = Task(cfg, num_envs, seed), np.arange(num_envs)
+    require(len(task.split(ids)) == 1, "one Env holds one topology, and these variants have several; use a fleet")
+    return Env(task.blueprint(ids, BackendCfg(backend) if isinstance(backend, str) else backend), threads)

@@ -7,19 +7,21 @@ from typing import Any
 import numpy as np
 
 from mjfleet.env.cfg import EnvCfg
-from mjfleet.env.interface import describe, difference
+from mjfleet.env.interface import difference
 from mjfleet.env.task import Task
 from mjfleet.errors import ConfigError, require
 from mjfleet.fleet.cfg import TrainingCfg
+from mjfleet.fleet.dealer import Dealer
 from mjfleet.fleet.fleet import Fleet
 from mjfleet.fleet.machine import torch_threads, usable_cores
-from mjfleet.fleet.shard import Plan, Shard
+from mjfleet.fleet.shard import Moves, Plan, Shard, join_episodes
 from mjfleet.fleet.statistics import Statistics
 from mjfleet.learn.checkpoint import Checkpoint
 from mjfleet.learn.networks import host_weights
 from mjfleet.learn.ppo import Ppo
 from mjfleet.learn.rollout import Rollout
 from mjfleet.sim.backend import Snapshot
+from mjfleet.sim.registry import backend_class
 
 _MAX_LEARNER_THREADS = 4  # for each network; their matrices are too small for more
 
@@ -30,12 +32,12 @@ class Driver:
     def __init__(self, task: EnvCfg, cfg: TrainingCfg) -> None:
         self.cfg = cfg
         self.task = Task(task, cfg.fleet.num_envs, cfg.seed)
-        self.interface = describe(self.task.probe)
+        self.dealer = Dealer(self.task)
         self.fleet = Fleet(self.task, cfg.fleet, cfg.backend)
         groups = self.task.probe.observations.groups
         sizes = groups["actor"].size, groups.get("critic", groups["actor"]).size, self.task.probe.actions.size
         self.learner = Ppo(cfg.algo, *sizes, cfg.seed)
-        self.statistics = Statistics(task)
+        self.statistics = Statistics(self.task)
         self.iteration = self.env_steps = 0
         self.elapsed = 0.0
         self.snapshots: list[Snapshot] = []
@@ -44,24 +46,36 @@ class Driver:
         """Call once the fleet is entered."""
         self.fleet.each(Shard.restore, self.snapshots)
 
+    def plan(self) -> Plan:
+        """What the next round asks of the shards."""
+        algo, task, moves = self.cfg.algo, self.task, None
+        if len(moved := np.flatnonzero(self.dealer.moved)):
+            pooled = any(backend_class(seat.backend.name).capabilities.model_per_world for seat in self.fleet.seats)
+            moves = Moves(moved, task.variants[moved], task.compiled(task.variants[moved]) if pooled else {})
+        reset = np.arange(0 if self.snapshots else task.num_envs)
+        weights = host_weights(self.learner.policy)
+        return Plan(self.iteration, algo.actor, weights, algo.steps, task.curriculum.settings, reset, moves)
+
     def iterate(self) -> dict[str, float]:
         """Collect a round, learn from it, and return its metrics."""
         started, algo, curriculum = time.perf_counter(), self.cfg.algo, self.task.curriculum
-        reset = np.arange(0 if self.snapshots else self.task.num_envs)
-        weights = host_weights(self.learner.policy)
-        plan = Plan(self.iteration, algo.actor, weights, algo.steps, curriculum.settings, reset)
-        fragments = self.fleet.each(Shard.collect, plan)
+        fragments = self.fleet.each(Shard.collect, self.plan())
         collected = time.perf_counter()
         # The actors are idle now, so the policy and the critic may each have half of their cores.
         with torch_threads(min(max(1, usable_cores() // 2), _MAX_LEARNER_THREADS)):
             learning = self.learner.update(Rollout.join([fragment.rollout for fragment in fragments]))
 
         self.snapshots = [fragment.snapshot for fragment in fragments]
+        self.dealer.moved[:] = False
         self.iteration += 1
         self.env_steps += (steps := algo.steps * self.task.num_envs)
-        metrics = {"iteration": self.iteration, "env_steps": self.env_steps} | self.statistics.summarize(fragments)
+        episodes = join_episodes([fragment.episodes for fragment in fragments])
+        metrics = {"iteration": self.iteration, "env_steps": self.env_steps} | self.statistics.summarize(
+            fragments, episodes
+        )
         metrics |= learning | {f"curriculum/{name}": value for name, value in curriculum.settings.items()}
         curriculum.advance(metrics)
+        self.dealer.advance(self.iteration, episodes)
         seconds = time.perf_counter() - started
         self.elapsed += seconds
         return metrics | {
@@ -76,13 +90,14 @@ class Driver:
             "env_steps": self.env_steps,
             "elapsed": self.elapsed,
             "settings": self.task.curriculum.settings,
+            "dealer": self.dealer.state_dict(),
             "recent_episodes": self.statistics.recent,
         }
         network, learner = asdict(self.cfg.algo.actor), self.learner.state_dict()
-        return Checkpoint(self.iteration, config, self.interface, network, learner, state, self.snapshots)
+        return Checkpoint(self.iteration, config, self.task.interface, network, learner, state, self.snapshots)
 
     def resume(self, checkpoint: Checkpoint) -> None:
-        if changed := difference(checkpoint.interface, self.interface):
+        if changed := difference(checkpoint.interface, self.task.interface):
             raise ConfigError(f"the checkpoint and the task differ: {changed}")
         worlds = sum(len(snapshot["world_ids"]) for snapshot in checkpoint.worlds)
         require(
@@ -93,3 +108,5 @@ class Driver:
         self.iteration, self.snapshots, state = checkpoint.iteration, checkpoint.worlds, checkpoint.driver
         self.env_steps, self.elapsed = state["env_steps"], state["elapsed"]
         self.task.curriculum.settings, self.statistics.recent = state["settings"], state["recent_episodes"]
+        self.dealer.load_state_dict(state["dealer"])
+        self.fleet.draw_up()

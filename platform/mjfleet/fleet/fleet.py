@@ -4,10 +4,11 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any, Self, TypeVar
 
+from mjfleet.env.env import Blueprint
 from mjfleet.env.task import Task
 from mjfleet.fleet.cfg import FleetCfg
 from mjfleet.fleet.host import InlineWorker, Worker
-from mjfleet.fleet.machine import usable_cores
+from mjfleet.fleet.machine import local_capacity, usable_cores
 from mjfleet.fleet.placement import plan_seats
 from mjfleet.fleet.ray_runtime import ray_runtime
 from mjfleet.fleet.shard import Shard
@@ -20,11 +21,21 @@ class Fleet:
     """Making one checks the config and starts nothing. Entering it starts the actors."""
 
     def __init__(self, task: Task, cfg: FleetCfg, backend: BackendCfg) -> None:
-        self.cfg = cfg
-        self.seats = plan_seats(cfg, backend, usable_cores())
-        self.blueprints = [task.blueprint(seat.world_ids, seat.backend) for seat in self.seats]
+        self.cfg, self._task = cfg, task
+        self.seats = plan_seats(cfg, backend, local_capacity())
+        self.blueprints: list[tuple[int, Blueprint]] = []
+        """Each shard, with the number of its seat. A seat has one shard for each topology."""
+        self.draw_up()
         self._workers: list[Worker] = []
         self._cleanup = ExitStack()
+
+    def draw_up(self) -> None:
+        """Make the shards' blueprints, from the variants that the worlds hold now."""
+        self.blueprints = [
+            (number, self._task.blueprint(ids, seat.backend))
+            for number, seat in enumerate(self.seats)
+            for ids in self._task.split(seat.world_ids)
+        ]
 
     def __enter__(self) -> Self:
         with ExitStack() as cleanup:
@@ -37,8 +48,11 @@ class Fleet:
                 self._workers = [RayWorker(seat) for seat in self.seats]
             for worker in self._workers:
                 cleanup.callback(worker.stop)
-            places = zip(self._workers, self.blueprints, self.seats, strict=True)
-            for future in [w.submit("create", "shard", Shard, plan, seat.threads) for w, plan, seat in places]:
+            futures = [
+                self._workers[seat].submit("create", key, Shard, blueprint, self.seats[seat].threads)
+                for key, (seat, blueprint) in enumerate(self.blueprints)
+            ]
+            for future in futures:
                 future.result()
             self._cleanup = cleanup.pop_all()
         return self
@@ -48,15 +62,14 @@ class Fleet:
 
     def each(self, method: Callable[..., T], *args: Any) -> list[T]:
         """Call a method of `Shard` on all shards at once."""
-        futures = [worker.submit("call", "shard", method, *args) for worker in self._workers]
+        futures = [
+            self._workers[seat].submit("call", key, method, *args) for key, (seat, _) in enumerate(self.blueprints)
+        ]
         return [future.result() for future in futures]
 
     def describe(self) -> list[dict[str, Any]]:
+        addresses = [worker.submit("address").result() for worker in self._workers]
         return [
-            {
-                "backend": seat.backend.name,
-                **worker.submit("address").result(),
-                "num_envs": len(seat.world_ids),
-            }
-            for seat, worker in zip(self.seats, self._workers, strict=True)
+            {"backend": blueprint.backend.name, **addresses[seat], "num_envs": len(blueprint.world_ids)}
+            for seat, blueprint in self.blueprints
         ]

@@ -1,8 +1,9 @@
-"""This machine's cores, and how torch uses them."""
+"""This machine's cores and GPUs, and how torch uses them."""
 
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 import torch
@@ -15,6 +16,16 @@ def usable_cores() -> int:
         quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
         cores = min(cores, max(1, quota // period))
     return cores
+
+
+@dataclass(frozen=True)
+class Capacity:
+    cores: int
+    gpus: int = 0
+
+
+def local_capacity() -> Capacity:
+    return Capacity(usable_cores(), torch.cuda.device_count())
 
 
 @contextmanager

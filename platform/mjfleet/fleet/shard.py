@@ -4,15 +4,25 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import mujoco
 import numpy as np
 import torch
-from torch import Tensor
 
 from mjfleet.env.env import Blueprint, Env, Episodes
 from mjfleet.env.random import Random
 from mjfleet.learn.networks import NetworkCfg, Policy, Weights
 from mjfleet.learn.rollout import Rollout
 from mjfleet.sim.backend import Snapshot
+from mjfleet.sim.models import Combination
+
+
+@dataclass
+class Moves:
+    """Worlds that get other variants, and so a new episode."""
+
+    world_ids: np.ndarray
+    variants: np.ndarray
+    compiled: dict[Combination, mujoco.MjModel]
 
 
 @dataclass
@@ -28,6 +38,7 @@ class Plan:
     """The curricula's values."""
     reset: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
     """Global ids of worlds that start a new episode before the first step."""
+    moves: Moves | None = None
 
 
 @dataclass
@@ -35,10 +46,11 @@ class Fragment:
     """What a shard sends back, all on the host."""
 
     version: int
+    backend: str
     rollout: Rollout
     episodes: Episodes
-    totals: dict[str, Tensor]
-    """Each world's sum over the round of every `reward/` and `metrics/` term."""
+    totals: dict[str, float]
+    """The sum over the round's worlds and steps of every `reward/` and `metrics/` term."""
     snapshot: Snapshot
     seconds: float
 
@@ -56,8 +68,12 @@ class Shard:
 
     @torch.no_grad()
     def collect(self, plan: Plan) -> Fragment:
-        started, env = time.perf_counter(), self.env
+        started = time.perf_counter()
         self._prepare(plan)
+        return self.env.without_overflow(lambda: self._roll_out(plan, started))
+
+    def _roll_out(self, plan: Plan, started: float) -> Fragment:
+        env = self.env
         policy = self._load_policy(plan)
         std = policy.log_std.exp()
         observations, actions, transitions = [env.observations.read()], [], []
@@ -85,9 +101,10 @@ class Shard:
         sums = torch.stack([torch.cat([item.reward_terms, item.metrics], dim=1) for item in transitions]).sum(dim=0)
         return Fragment(
             plan.version,
+            env.sim.capabilities.name,
             rollout.to("cpu"),
             join_episodes([ended.episodes for _, ended in endings]),
-            {name: column.to("cpu", copy=True) for name, column in zip(names, sums.T, strict=True)},
+            dict(zip(names, sums.sum(dim=0).tolist(), strict=True)),
             env.snapshot(),
             time.perf_counter() - started,
         )
@@ -95,7 +112,14 @@ class Shard:
     def _prepare(self, plan: Plan) -> None:
         env = self.env
         env.configure(plan.settings)
-        ids = torch.tensor(np.flatnonzero(np.isin(env.world_ids, plan.reset)), device=env.device)
+        restart = np.isin(env.world_ids, plan.reset)
+        if moves := plan.moves:
+            _, ours, theirs = np.intersect1d(env.world_ids, moves.world_ids, return_indices=True)
+            restart[ours] = True
+            if len(ours):
+                rows, variants = (torch.tensor(x, device=env.device) for x in (ours, moves.variants[theirs]))
+                env.sim.set_variants(rows, variants, moves.compiled)
+        ids = torch.tensor(np.flatnonzero(restart), device=env.device)
         if len(ids):
             env.reset(ids)
             if plan.version == 0:

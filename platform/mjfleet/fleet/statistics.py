@@ -2,42 +2,71 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 
-from mjfleet.env.cfg import EnvCfg
 from mjfleet.env.env import Episodes
+from mjfleet.env.task import Task
 from mjfleet.fleet.shard import Fragment, join_episodes
 
-_WINDOW = 100  # episodes; a round in which more end uses all of its own
+_WINDOW = 100  # episodes behind each figure; a round in which more end uses all of its own
+_KEPT = 2000  # episodes, so that each variant and backend can have a window of its own
 
 
 class Statistics:
     """`reward/` and averaged `metrics/` are means over the round's steps. The rest is over recent episodes."""
 
-    def __init__(self, cfg: EnvCfg) -> None:
+    def __init__(self, task: Task) -> None:
         self.recent: Episodes = {}
-        self._per_episode = {f"metrics/{name}" for name, term in cfg.metrics.items() if term.reduce != "mean"}
+        self._task = task
+        self._per_episode = [f"metrics/{name}" for name, term in task.cfg.metrics.items() if term.reduce != "mean"]
 
-    def summarize(self, fragments: Sequence[Fragment]) -> dict[str, float]:
-        ended = join_episodes([fragment.episodes for fragment in fragments])
+    def summarize(self, fragments: Sequence[Fragment], ended: Episodes) -> dict[str, float]:
         count = len(ended.get("world", ()))
         both = join_episodes([self.recent, ended])
-        self.recent = {name: column[-max(_WINDOW, count) :].clone() for name, column in both.items()}
-
-        steps = sum(int(fragment.rollout.valid.sum()) for fragment in fragments)
-        metrics = {
-            name: sum(float(fragment.totals[name].sum()) for fragment in fragments) / max(steps, 1)
-            for name in fragments[0].totals
-        }
-        # Until an episode has ended, the running ones have to do.
-        table = self.recent or {
-            "return": torch.cat([fragment.snapshot["return"] for fragment in fragments]),
-            "length": torch.cat([fragment.snapshot["step"] for fragment in fragments]),
-        }
-        for name, column in table.items():
-            if name in ("return", "length", "success"):
-                metrics[f"episode/{name}"] = float(column.double().mean())
-            elif name.startswith("termination/") or name in self._per_episode:
-                metrics[name] = float(column.double().mean())
+        self.recent = {name: column[-max(_KEPT, count) :].clone() for name, column in both.items()}
+        metrics = _step_means(fragments, ("reward/", "metrics/"))
+        if self.recent:
+            causes = [name for name in self.recent if name.startswith("termination/")]
+            everyone = np.ones(len(self.recent["world"]), dtype=bool)
+            metrics |= self._episode_means(everyone, count, "episode/", [*self._per_episode, *causes])
+        else:  # until an episode has ended, the running ones have to do
+            for name, key in (("return", "return"), ("length", "step")):
+                metrics[f"episode/{name}"] = float(torch.cat([f.snapshot[key] for f in fragments]).double().mean())
         diverged = sum(int((~fragment.rollout.valid).sum()) for fragment in fragments)
-        return metrics | {"episode/count": count, "fleet/diverged": diverged}
+        metrics |= {"episode/count": count, "fleet/diverged": diverged}
+        return metrics | self._by_variant(count) | self._by_backend(fragments, count)
+
+    def _by_variant(self, count: int) -> dict[str, float]:
+        metrics: dict[str, float] = {}
+        for axis, (name, entity) in enumerate(self._task.scene.axes.items()):
+            worlds = np.bincount(self._task.variants[:, axis], minlength=len(entity.sources))
+            for index, variant in enumerate(entity.sources):
+                metrics[f"variant/{name}/{variant}/worlds"] = int(worlds[index])
+                if self.recent:
+                    chosen = self.recent[f"variant/{name}"].numpy() == index
+                    metrics |= self._episode_means(chosen, count, f"variant/{name}/{variant}/")
+        return metrics
+
+    def _by_backend(self, fragments: Sequence[Fragment], count: int) -> dict[str, float]:
+        metrics: dict[str, float] = {}
+        for backend in dict.fromkeys(fragment.backend for fragment in fragments):
+            own, prefix = [fragment for fragment in fragments if fragment.backend == backend], f"fleet/{backend}/"
+            steps = sum(fragment.rollout.rewards.numel() for fragment in own)
+            metrics[f"{prefix}steps_per_s"] = steps / sum(fragment.seconds for fragment in own)  # of one actor
+            metrics |= {prefix + name.split("/", 1)[1]: v for name, v in _step_means(own, ("metrics/",)).items()}
+            if self.recent:
+                ids = torch.cat([fragment.snapshot["world_ids"] for fragment in own])
+                metrics |= self._episode_means(np.isin(self.recent["world"], ids), count, prefix)
+        return metrics
+
+    def _episode_means(self, chosen: np.ndarray, new: int, prefix: str, also: Sequence[str] = ()) -> dict[str, float]:
+        rows = np.flatnonzero(chosen)[-max(_WINDOW, chosen[len(chosen) - new :].sum()) :]
+        keys = {prefix + name: name for name in ("return", "length", "success")} | {name: name for name in also}
+        return {key: float(self.recent[name].numpy()[rows].mean()) for key, name in keys.items() if len(rows)}
+
+
+def _step_means(fragments: Sequence[Fragment], prefixes: tuple[str, ...]) -> dict[str, float]:
+    steps = max(1, sum(int(fragment.rollout.valid.sum()) for fragment in fragments))
+    names = [name for name in fragments[0].totals if name.startswith(prefixes)]
+    return {name: sum(fragment.totals[name] for fragment in fragments) / steps for name in names}

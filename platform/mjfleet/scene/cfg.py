@@ -1,14 +1,19 @@
 """What a scene is made of."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
 import mujoco
+import numpy as np
 
-from mjfleet.errors import require
+from mjfleet.config import import_callable
+from mjfleet.errors import require, unknown, within
 from mjfleet.scene.actuators import ActuatorCfg
+from mjfleet.scene.mesh_props import mesh_files, mesh_prop
 from mjfleet.scene.sensors import BuiltinSensorCfg, ContactSensorCfg
 
 
@@ -58,6 +63,86 @@ class EntityCfg(ModelCfg, EntitySettings):
 
 
 @dataclass(frozen=True)
+class MeshFolderCfg:
+    """A variant for each OBJ or STL file, and for each subfolder of convex pieces."""
+
+    path: Path
+    scale: float = 1.0
+    """Metres for each unit of the files: 0.001 for millimetres."""
+    density: float = 1000.0  # kg/m^3
+
+    def __post_init__(self) -> None:
+        require(self.scale > 0 and self.density > 0, "scale and density must be positive")
+
+
+@dataclass(frozen=True)
+class VariantCurriculumCfg:
+    """Re-deals worlds toward the variants whose episodes fail most."""
+
+    every: int = 20  # iterations
+    strength: float = 0.5
+    """The share of worlds that is dealt by failure. The rest keep to the weights."""
+
+    def __post_init__(self) -> None:
+        require(self.every >= 1 and 0 <= self.strength <= 1, "every must be positive, and strength within [0, 1]")
+
+
+@dataclass(frozen=True)
+class VariantEntityCfg(EntitySettings):
+    """An entity that differs from world to world."""
+
+    variants: dict[str, ModelCfg | str | Path | Callable[..., mujoco.MjSpec]] = field(default_factory=dict)
+    """Each is a spec function, its import path, a model file, or a `ModelCfg`."""
+    folder: MeshFolderCfg | None = None
+    assignment: dict[str, float] | Callable[[int], Sequence[int]] | None = None
+    """Weights, 1 for those not named; or a function from the number of worlds to their variants' indices."""
+    held_out: tuple[str, ...] = ()
+    """Variants that only evaluation sees."""
+    mixed_topologies: bool = False
+    """Allow variants that cannot share a batch. Each kind then gets its own shards."""
+    curriculum: VariantCurriculumCfg | None = None
+
+    def __post_init__(self) -> None:
+        require(self.variants or self.folder, "give variants, or a folder of meshes")
+        weights = self.assignment if isinstance(self.assignment, dict) else {}
+        for name in (*weights, *self.held_out):
+            if name not in self.sources:
+                raise unknown("variant", name, self.sources)
+            require(name not in self.held_out or not weights.get(name), f"{name!r} is held out, but has a weight")
+        require(all(0 <= weight < math.inf for weight in weights.values()), "weights must not be negative")
+        require(self.weights.any(), "at least one variant must have a positive weight")
+
+    @cached_property
+    def sources(self) -> dict[str, ModelCfg]:
+        """All variants, in order of declaration, with the folder's last."""
+        sources = {}
+        for name, source in self.variants.items():
+            with within(f"variants.{name}"):
+                sources[name] = _model_cfg(source)
+        if folder := self.folder:
+            for name, files in mesh_files(folder.path).items():
+                require(name not in sources, f"{name!r} is both in variants and in the folder")
+                sources[name] = ModelCfg(
+                    None, mesh_prop, {"files": files, "scale": folder.scale, "density": folder.density}
+                )
+        return sources
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        stated = self.assignment if isinstance(self.assignment, dict) else {}
+        return np.array([0.0 if name in self.held_out else stated.get(name, 1.0) for name in self.sources])
+
+
+def _model_cfg(source: ModelCfg | str | Path | Callable[..., mujoco.MjSpec]) -> ModelCfg:
+    if isinstance(source, ModelCfg):
+        return source
+    if callable(source):
+        return ModelCfg(spec_fn=source)
+    is_file = isinstance(source, Path) or Path(source).suffix.lower() in (".xml", ".mjcf", ".urdf", ".zip")
+    return ModelCfg(file=Path(source).expanduser()) if is_file else ModelCfg(spec_fn=import_callable(str(source)))
+
+
+@dataclass(frozen=True)
 class TerrainCfg:
     """The ground, a geom named `terrain`."""
 
@@ -73,7 +158,7 @@ class TerrainCfg:
 class SceneCfg:
     """Entities under the prefix `name/`, then terrain, then sensors, then `spec_fn`."""
 
-    entities: dict[str, EntityCfg] = field(default_factory=dict)
+    entities: dict[str, EntityCfg | VariantEntityCfg] = field(default_factory=dict)
     terrain: TerrainCfg | None = None
     sensors: dict[str, ContactSensorCfg | BuiltinSensorCfg] = field(default_factory=dict)
     option: dict[str, Any] = field(default_factory=dict)

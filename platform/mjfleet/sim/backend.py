@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mjfleet.errors import unknown
+from mjfleet.errors import RunError, require, unknown
 from mjfleet.sim.fields import Payload
-from mjfleet.sim.models import Models, Nominal
+from mjfleet.sim.models import Combination, Models, Nominal
 
 Snapshot = dict[str, Tensor]
 """Named host tensors with one row per world, so that worlds can move between shards."""
@@ -31,6 +31,35 @@ class BackendCfg:
     """Which engine steps the worlds."""
 
     name: str = "pool"
+    device: Literal["auto", "cpu", "cuda"] = "auto"
+    """With `auto`, Warp takes a GPU if there is one."""
+    nconmax: int | None = None
+    """Warp: room for contacts, per world. By default, Warp's own guess."""
+    njmax: int | None = None
+    """Warp: room for constraint rows, per world."""
+    contact_matches: int | None = None
+    """Warp: how many contacts one contact sensor can sum."""
+    grow: bool = True
+    """When one of those buffers overflows, double it and run the round again. Otherwise the run stops."""
+
+    def __post_init__(self) -> None:
+        sizes = {"nconmax": self.nconmax, "njmax": self.njmax, "contact_matches": self.contact_matches}
+        for name, size in sizes.items():
+            require(size is None or size > 0, f"{name} must be positive")
+            require(size is None or self.name == "warp", f"{name} is a setting of backend=warp")
+
+
+class Overflow(RunError):
+    """A buffer was too small, so contacts or constraints were dropped, and the last step is wrong."""
+
+    def __init__(self, sizes: dict[str, int]) -> None:
+        super().__init__(sizes)
+        self.sizes = sizes
+        """Larger values for the `BackendCfg` settings at fault."""
+
+    def __str__(self) -> str:
+        settings = " ".join(f"backend.{name}={size}" for name, size in self.sizes.items())
+        return f"MuJoCo Warp ran out of room for contacts or constraints. Set {settings}."
 
 
 @dataclass(frozen=True)
@@ -41,6 +70,11 @@ class Capabilities:
     fields: frozenset[str]
     """The `Payload` fields that it can hold per world."""
     devices: tuple[str, ...]
+    """Best first."""
+    model_per_world: bool
+    """Whether it takes variants as whole models, or as one model with per-world fields."""
+    fixed_buffers: bool
+    """Whether it can overflow."""
 
 
 class Backend(ABC):
@@ -115,6 +149,29 @@ class Backend(ABC):
         self._set_state(ids, rows)
         self.sensordata[ids] = rows["sensordata"]
         self.diverged[ids] = rows["diverged"]
+
+    @property
+    def world_to_variant(self) -> dict[str, Tensor]:
+        """For each axis of variation, the index of every world's variant."""
+        return {table.name: self.variants[:, axis] for axis, table in enumerate(self.models.tables)}
+
+    def overflowed(self) -> Tensor:
+        """Worlds that lost contacts or constraints. If there are any, call `report_overflow`."""
+        return torch.zeros_like(self.diverged)
+
+    def report_overflow(self) -> None:
+        """Raise `Overflow`, or warn of a limit that no setting raises."""
+        raise NotImplementedError
+
+    def grow(self, sizes: Mapping[str, int]) -> None:
+        """Take the buffer sizes that an `Overflow` asked for, keeping the state."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def set_variants(
+        self, ids: Tensor, variants: Tensor, compiled: Mapping[Combination, mujoco.MjModel] | None = None
+    ) -> None:
+        """Give some worlds other variants, then reset them. `compiled` has any models that are new."""
 
     @abstractmethod
     def forward(self) -> None:

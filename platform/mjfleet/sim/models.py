@@ -1,5 +1,6 @@
 """What a backend is built from. It can be pickled, so workers need no model files."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import mujoco
@@ -12,11 +13,27 @@ from mjfleet.sim.fields import read_field
 Combination = tuple[int, ...]
 """The variant that a world holds along each axis of variation. Without variants, `()`."""
 
+_MESH_ADDRESSES = {  # each array of addresses, and the array that they point into
+    "mesh_vertadr": "mesh_vert",
+    "mesh_faceadr": "mesh_face",
+    "mesh_normaladr": "mesh_normal",
+    "mesh_graphadr": "mesh_graph",
+    "mesh_octadr": "oct_depth",
+    "mesh_polyadr": "mesh_polyvertnum",
+    "mesh_polyvertadr": "mesh_polyvert",
+    "mesh_polymapadr": "mesh_polymap",
+}
+_MESH_DATA = (
+    *("mesh_vert", "mesh_vertnum", "mesh_face", "mesh_normal", "mesh_normalnum", "mesh_graph", "mesh_pos", "mesh_quat"),
+    *("mesh_polynum", "mesh_polynormal", "mesh_polyvert", "mesh_polyvertnum", "mesh_polymap", "mesh_polymapnum"),
+)
+
 
 @dataclass
 class VariantTable:
     """One axis of variation: for each field, the elements that vary and each variant's values for them."""
 
+    name: str
     elements: dict[str, np.ndarray]  # field -> (k,) indices
     values: dict[str, np.ndarray]  # field -> (variants, k, ...)
 
@@ -57,3 +74,13 @@ class Nominal:
         for axis, elements, rows in self._rows:
             values[:, elements] = rows[variants[:, axis]]
         return values
+
+
+def join_meshes(models: Sequence[mujoco.MjModel]) -> dict[str, np.ndarray]:
+    """The `mesh_*` arrays of a model that had all the meshes of these, in order, without compiling it."""
+    joined = {name: np.concatenate([getattr(model, name) for model in models]) for name in _MESH_DATA}
+    for name, target in _MESH_ADDRESSES.items():
+        starts = np.cumsum([0] + [len(getattr(model, target)) for model in models[:-1]])
+        parts = [getattr(model, name) for model in models]
+        joined[name] = np.concatenate([part + (part >= 0) * start for part, start in zip(parts, starts, strict=True)])
+    return joined

@@ -1,5 +1,8 @@
 """The CPU backend: MuJoCo itself, batched by `BatchEnvPool`. No other module touches the pool."""
 
+from collections.abc import Mapping
+from dataclasses import replace
+
 import mujoco
 import numpy as np
 import torch
@@ -9,7 +12,7 @@ from torch import Tensor
 from mjfleet.errors import require
 from mjfleet.sim.backend import DIVERGED_SPEED, Alignment, Backend, BackendCfg, Capabilities
 from mjfleet.sim.fields import FIELDS, plain_motors, position_servos, read_field
-from mjfleet.sim.models import Models
+from mjfleet.sim.models import Combination, Models
 
 _STATE = mujoco.mjtState.mjSTATE_FULLPHYSICS
 _CTRL = int(mujoco.mjtState.mjSTATE_CTRL)
@@ -20,11 +23,12 @@ _HEAD_START = 1e-8  # s on each world's clock at a reset; see `_step`
 class PoolBackend(Backend):
     """Holds the float64 state that the stateless pool is given on every call."""
 
-    capabilities = Capabilities("pool", FIELDS, devices=("cpu",))
+    capabilities = Capabilities("pool", FIELDS, devices=("cpu",), model_per_world=True, fixed_buffers=False)
 
     def __init__(self, models: Models, variants: np.ndarray, cfg: BackendCfg, threads: int = 1) -> None:
         super().__init__(models, variants, torch.device("cpu"))
         layout = models.layout
+        require(cfg.device != "cuda", "backend=pool runs on CPUs; for device=cuda use backend=warp")
         self.check(layout)
         _silence_mujoco()
         self._threads = threads if threads > 1 else 0  # with 0, the pool works on the calling thread
@@ -64,8 +68,21 @@ class PoolBackend(Backend):
         self._wrench[ids.numpy()[:, None], bodies.numpy()] = wrench.numpy()
         self._wrench_used = True
 
+    def set_variants(
+        self, ids: Tensor, variants: Tensor, compiled: Mapping[Combination, mujoco.MjModel] | None = None
+    ) -> None:
+        self.variants[ids] = variants
+        self.models = replace(self.models, compiled={**self.models.compiled, **(compiled or {})})
+        self._record(ids, self._complete(ids, {}))
+        self._open()  # a pool cannot swap one world's model
+        self._write_fields(self.all_ids, self._patches)
+
     def read_field(self, name: str, ids: Tensor) -> Tensor:
-        return torch.from_numpy(np.stack([read_field(self._own_model(i), name) for i in ids.tolist()]))
+        if name in self._native:
+            rows = [self._pool.get_field(world, name) for world in ids.tolist()]
+        else:
+            rows = [read_field(self._own_model(world), name) for world in ids.tolist()]
+        return torch.from_numpy(np.reshape(rows, (len(ids), *read_field(self.models.layout, name).shape)))
 
     def site_jacobians(self, sites: tuple[int, ...]) -> Tensor:
         jacobians = self._pool.compute_site_jacobians(self._physics, sites, jacr=True)
@@ -80,7 +97,7 @@ class PoolBackend(Backend):
         self._models: dict[int, mujoco.MjModel] = {}
 
     def _own_model(self, world: int) -> mujoco.MjModel:
-        """A world's private model. Asking for it makes the pool copy the shared one."""
+        """The way to what the pool cannot patch itself. It keeps the Python wrapper, which takes 120 kB."""
         if world not in self._models:
             self._models[world] = self._pool.get_model(world)
         return self._models[world]

@@ -9,7 +9,7 @@ from mjfleet.errors import unknown
 from mjfleet.sim.backend import Backend, BackendCfg
 from mjfleet.sim.models import Models
 
-BACKENDS = {"pool": "mjfleet.sim.pool:PoolBackend"}
+BACKENDS = {"pool": "mjfleet.sim.pool:PoolBackend", "warp": "mjfleet.sim.warp:WarpBackend"}
 
 
 def backend_class(name: str) -> type[Backend]:

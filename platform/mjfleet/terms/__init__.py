@@ -5,6 +5,17 @@ from mjfleet.terms.commands import UniformCommand, VelocityCommand
 from mjfleet.terms.curricula import advance_when, linear_schedule
 from mjfleet.terms.events import ResetJoints, ResetRoot
 from mjfleet.terms.gait import FeetFollowGait, feet_air_time, feet_slip, gait_phase
+from mjfleet.terms.manipulation import (
+    DifferentialIkAction,
+    GripperAction,
+    carried_near_goal,
+    grasped,
+    hand_near_object,
+    hand_to_object,
+    object_at_goal,
+    object_goal_distance,
+    object_to_goal,
+)
 from mjfleet.terms.observations import (
     base_ang_vel,
     base_lin_vel,
@@ -30,6 +41,7 @@ from mjfleet.terms.rewards import (
     ang_vel_xy_l2,
     base_height_l2,
     contact_count,
+    failed,
     flat_orientation_l2,
     joint_deviation_l2,
     joint_pos_limits,
@@ -43,7 +55,9 @@ from mjfleet.terms.terminations import fallen, illegal_contact, joint_outside, r
 
 __all__ = [
     "ControlAction",
+    "DifferentialIkAction",
     "FeetFollowGait",
+    "GripperAction",
     "JointPositionAction",
     "ResetJoints",
     "ResetRoot",
@@ -59,15 +73,20 @@ __all__ = [
     "base_ang_vel",
     "base_height_l2",
     "base_lin_vel",
+    "carried_near_goal",
     "command_value",
     "contact_count",
     "contact_forces",
     "contacts",
+    "failed",
     "fallen",
     "feet_air_time",
     "feet_slip",
     "flat_orientation_l2",
     "gait_phase",
+    "grasped",
+    "hand_near_object",
+    "hand_to_object",
     "illegal_contact",
     "joint_deviation_l2",
     "joint_outside",
@@ -80,6 +99,9 @@ __all__ = [
     "lin_vel_error",
     "lin_vel_z_l2",
     "linear_schedule",
+    "object_at_goal",
+    "object_goal_distance",
+    "object_to_goal",
     "projected_gravity",
     "root_below",
     "root_height",

@@ -48,15 +48,7 @@ class JointPositionAction(AffineAction):
     def __init__(
         self, env: Env, robot: Selection, scale: float | dict[str, float] = 1.0, clip: float | None = None
     ) -> None:
-        names, actuators = robot.names["joint"], robot.joint_actuators()
-        model = env.scene.model
-        servos = position_servos(model)
-        for name, actuator in zip(names, actuators, strict=True):
-            require(
-                actuator >= 0 and servos[actuator] and model.actuator_gear[actuator, 0] == 1,
-                f"joint {name!r} has no position servo of gear 1; add one under the entity's actuators, "
-                "or leave the joint out with joint_names",
-            )
+        names, actuators = robot.names["joint"], servos_of(env, robot)
         super().__init__(env, names, actuators, _per_name(env, scale, names), robot.default_joint_pos, clip)
 
 
@@ -73,6 +65,19 @@ class ControlAction(AffineAction):
     ) -> None:
         names, actuators = robot.names["actuator"], robot.model_ids["actuator"]
         super().__init__(env, names, actuators, _per_name(env, scale, names), _per_name(env, offset, names), clip)
+
+
+def servos_of(env: Env, robot: Selection) -> np.ndarray:
+    """The model ids of the actuators that take position targets for the selected joints."""
+    actuators, model = robot.joint_actuators(), env.scene.model
+    servos = position_servos(model)
+    for name, actuator in zip(robot.names["joint"], actuators, strict=True):
+        require(
+            actuator >= 0 and servos[actuator] and model.actuator_gear[actuator, 0] == 1,
+            f"joint {name!r} has no position servo of gear 1; add one under the entity's actuators, "
+            "or leave the joint out with joint_names",
+        )
+    return actuators
 
 
 def _per_name(env: Env, value: float | dict[str, float], names: tuple[str, ...]) -> Tensor:

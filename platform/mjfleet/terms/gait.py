@@ -19,7 +19,7 @@ def gait_phase(env: Env, period: float) -> Tensor:
 
 
 class FeetFollowGait:
-    """1 when each foot rises by `height` m in its half of the `gait_phase` cycle, and is down otherwise.
+    """1 when each foot swings up by `height` m in its half of the `gait_phase` cycle, and stands in the other.
 
     `offsets` are the feet's shares of a cycle: a trot has 0 and 0.5 on the diagonals. A foot on the
     ground is `rest_height` m above it. All feet stay down while the command is zero.
@@ -29,25 +29,26 @@ class FeetFollowGait:
         self,
         env: Env,
         robot: Selection,
+        sensor: ContactSensor,
         command: VelocityCommand,
         period: float,
         offsets: tuple[float, ...],
         height: float,
         rest_height: float = 0.0,
-        std: float = 0.05,
     ) -> None:
-        require(
-            len(offsets) == len(robot.names["site"]),
-            f"offsets needs a value for each of {robot.names['site']}",
-        )
-        self._env, self._feet, self._command = env, robot.sites, command
-        self._period, self._height, self._rest_height, self._std = period, height, rest_height, std
+        feet = robot.names["site"]
+        require(len(offsets) == len(feet) == len(sensor.names), f"offsets and the sensor must each match {feet}")
+        self._env, self._feet, self._sensor, self._command = env, robot.sites, sensor, command
+        self._period, self._height, self._rest_height = period, height, rest_height
         self._offsets = 2 * math.pi * torch.tensor(offsets, device=env.device)
 
     def __call__(self) -> Tensor:
         swing = (_angle(self._env, self._period) + self._offsets).sin().clamp(min=0) * self._command.moving[:, None]
         lift = self._feet.pos_w[..., 2] - self._env.scene.env_origins[:, 2:] - self._rest_height
-        return torch.exp((lift - self._height * swing).square().sum(dim=1) / -(self._std**2))
+        # Height pays from the first millimetre, and contact tells a stance from a hover.
+        on_path = 1 - (lift / self._height - swing).abs()
+        on_time = self._sensor.found == (swing < 0.1)
+        return (on_path + on_time).mean(dim=1) / 2
 
 
 def feet_air_time(env: Env, sensor: ContactSensor, command: VelocityCommand, threshold: float = 0.2) -> Tensor:

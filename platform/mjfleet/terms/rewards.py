@@ -14,6 +14,11 @@ def alive(env: Env) -> Tensor:
     return (~env.terminations.failed).float()
 
 
+def failed(env: Env) -> Tensor:
+    """Adds up to 1 in the step that ends an episode in failure, so that its weight is the whole penalty."""
+    return env.terminations.failed / env.dt
+
+
 def lin_vel_error(env: Env, robot: Selection, command: VelocityCommand) -> Tensor:
     """The distance between the commanded and the actual planar velocity, m/s."""
     return (command.value[:, :2] - robot.data.root_lin_vel_b[:, :2]).norm(dim=1)

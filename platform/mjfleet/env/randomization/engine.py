@@ -8,8 +8,9 @@ import torch
 from mjfleet.env.events import ResetPlan
 from mjfleet.env.random import Random
 from mjfleet.env.randomization.cfg import RandomizationTermCfg
-from mjfleet.errors import within
+from mjfleet.errors import require, within
 from mjfleet.scene.selection import SceneEntityCfg
+from mjfleet.sim.backend import Capabilities
 
 if TYPE_CHECKING:
     from mjfleet.env.env import Env
@@ -23,6 +24,9 @@ class Randomizer:
                 geoms = env.scene.select(SceneEntityCfg(cfg.entity, geom_names=cfg.names)).model_ids["geom"]
             bounds = torch.tensor([cfg.range], device=env.device)
             self._terms.append((torch.tensor(geoms, device=env.device), bounds, Random(env.clock, name)))
+
+    def check(self, capabilities: Capabilities) -> None:
+        require(not self._terms or "geom_friction" in capabilities.fields, f"{capabilities.name} lacks geom_friction")
 
     def edit(self, plan: ResetPlan) -> None:
         if self._terms:

@@ -1,0 +1,226 @@
+"""The MuJoCo Warp backend. It is the same code on a CUDA device and on Warp's `cpu` device."""
+
+import logging
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import mujoco
+import mujoco_warp as mjw
+import numpy as np
+import torch
+import warp as wp
+from torch import Tensor
+
+from mjfleet.errors import require
+from mjfleet.sim import queries
+from mjfleet.sim.backend import DIVERGED_SPEED, Alignment, Backend, BackendCfg, Capabilities, Overflow
+from mjfleet.sim.fields import FIELDS, NEED_REFRESH, position_servos
+from mjfleet.sim.models import Combination, Models
+from mjfleet.sim.warp_engine import Engine, put_model
+
+log = logging.getLogger(__name__)
+
+_STATE = ("time", "qpos", "qvel", "act", "history")  # the parts of mjSTATE_FULLPHYSICS that Warp has
+_DERIVED = (
+    *("body_subtreemass", "body_invweight0", "dof_invweight0", "tendon_invweight0", "tendon_length0"),
+    *("actuator_acc0", "eq_data", "meaninertia"),
+)
+# Bits of `Data.overflow`, by the setting that sizes the buffer.
+_BUFFERS = {"njmax": 0b11, "nconmax": 0b11100, "contact_matches": 1 << 6}
+_FIXED_LIMITS = {1 << 5: "contacts of one geom with a height field", 1 << 8: "the horizon of a penetration query"}
+
+
+class WarpBackend(Backend):
+    """Resets go through a small second engine, so that they cost little and cannot touch other worlds."""
+
+    capabilities = Capabilities("warp", FIELDS, devices=("cuda", "cpu"), model_per_world=False, fixed_buffers=True)
+
+    def __init__(self, models: Models, variants: np.ndarray, cfg: BackendCfg, threads: int = 1) -> None:
+        wp.init()
+        cuda = wp.is_cuda_available() and torch.cuda.is_available()
+        require(cuda or cfg.device != "cuda", "backend.device=cuda, but Warp and torch find no CUDA device")
+        name = f"cuda:{torch.cuda.current_device()}" if cuda and cfg.device != "cpu" else "cpu"
+        if name != "cpu":  # on one stream, Warp and torch see each other's writes without waiting
+            torch.cuda.set_stream(wp.stream_to_torch(wp.get_stream(name)))
+        super().__init__(models, variants, torch.device(name))
+        layout = models.layout
+        shared = put_model(layout, models.meshes, name)
+        shared.opt.contact_sensor_maxmatch = cfg.contact_matches or shared.opt.contact_sensor_maxmatch
+        buffers = {"nconmax": cfg.nconmax, "njmax": cfg.njmax}
+        self._main = Engine(shared, layout, self.num_worlds, name, **buffers)
+        self._spare = Engine(shared, layout, min(self.num_worlds, max(4, self.num_worlds // 32)), name, **buffers)
+        self._mask = wp.zeros(self.num_worlds, dtype=bool, device=name)
+        self._mask_view = wp.to_torch(self._mask)
+        self._servos = torch.tensor(position_servos(layout), dtype=torch.bool, device=self.device)
+        self._initial_history = self._main["history"][0].clone()
+        self._queries = queries.Queries(layout, self.device)
+        self._warned = 0
+        self._publish()
+        self.set_variants(self.all_ids, self.variants.clone())
+        self.forward()
+
+    @classmethod
+    def check(cls, model: mujoco.MjModel) -> None:
+        wp.init()
+        require(
+            not model.opt.enableflags & mujoco.mjtEnableBit.mjENBL_SLEEP,
+            "the model enables sleep, whose state snapshots do not hold; remove that flag",
+        )
+        put_model(model, {}, "cpu")
+
+    def forward(self) -> None:
+        before = self.sensordata.clone()
+        self._main.run(_sense)
+        torch.where(self._force_sensors, before, self.sensordata, out=self.sensordata)
+
+    def set_velocity(self, ids: Tensor, qvel: Tensor) -> None:
+        self.qvel[ids] = qvel
+
+    def set_wrench(self, ids: Tensor, bodies: Tensor, wrench: Tensor) -> None:
+        self._main["xfrc_applied"][ids[:, None], bodies] = wrench
+
+    def set_variants(
+        self, ids: Tensor, variants: Tensor, compiled: Mapping[Combination, mujoco.MjModel] | None = None
+    ) -> None:
+        self.variants[ids] = variants
+        names = {name for table in self.models.tables for name in table.values} - {"init_qpos"}
+        self._write_fields(ids, self._record(ids, self._complete(ids, {})))
+        self._write_fields(ids, {name: self.nominal(name, variants) for name in names})
+        if names:
+            self._place_static_geoms()
+
+    def read_field(self, name: str, ids: Tensor) -> Tensor:
+        values = self._main.field({"kp": "actuator_gainprm", "kd": "actuator_biasprm"}.get(name, name))
+        values = values.expand(self.num_worlds, *values.shape[1:])[ids]
+        return values[..., 0] if name == "kp" else -values[..., 2] if name == "kd" else values
+
+    def site_jacobians(self, sites: tuple[int, ...]) -> Tensor:
+        self._main.run(_place)
+        return self._queries.site_jacobians(sites, *(self._main[n] for n in ("site_xpos", "subtree_com", "cdof")))
+
+    def sample_heights(self, geom: int, body: int, offsets: Tensor, alignment: Alignment = "yaw") -> Tensor:
+        main = self._main
+        main.run(_place)
+        points = queries.scan_points(main["xpos"][:, body], main["xmat"][:, body], offsets, alignment)
+        return self._queries.heights(geom, main["geom_xpos"][:, geom], main["geom_xmat"][:, geom], points)
+
+    def overflowed(self) -> Tensor:
+        return self._main["overflow"] != 0
+
+    def report_overflow(self) -> None:
+        bits = int(np.bitwise_or.reduce(self._main["overflow"].cpu().numpy()))
+        self._main["overflow"].zero_()
+        for bit, what in _FIXED_LIMITS.items():
+            if bits & bit & ~self._warned:
+                self._warned |= bit
+                log.warning("MuJoCo Warp reached its fixed limit on %s, and goes on with fewer contacts.", what)
+        sizes = self._buffer_sizes()
+        if full := {name: 2 * sizes[name] for name, mask in _BUFFERS.items() if bits & mask}:
+            raise Overflow(full)
+
+    def grow(self, sizes: Mapping[str, int]) -> None:
+        snapshot, sizes = self.snapshot(), self._buffer_sizes() | dict(sizes)
+        for engine in (self._main, self._spare):
+            engine.model.opt.contact_sensor_maxmatch = sizes["contact_matches"]
+            engine.allocate(nconmax=sizes["nconmax"], njmax=sizes["njmax"])
+        self._publish()
+        self._place_static_geoms()
+        self.restore(self.all_ids, snapshot)
+
+    def _buffer_sizes(self) -> dict[str, int]:
+        data, matches = self._main.data, self._main.model.opt.contact_sensor_maxmatch
+        return {"nconmax": data.naconmax // self.num_worlds, "njmax": data.njmax, "contact_matches": matches}
+
+    def _step(self, ctrl: Tensor, substeps: int) -> None:
+        self._main["ctrl"].copy_(ctrl)
+        for _ in range(substeps):
+            self._main.run(mjw.step)
+        # Warp has no automatic reset. NaN fails the comparison too.
+        self.diverged |= ~((self.qvel.abs() < DIVERGED_SPEED).all(dim=1) & ctrl.isfinite().all(dim=1))
+
+    def _reset(self, ids: Tensor, qpos: Tensor, qvel: Tensor, fields: dict[str, Tensor]) -> None:
+        self._write_fields(ids, fields)
+        self._mask_view.zero_().index_fill_(0, ids, True)
+        self._main.run(self._clear)  # also clears the warm start, where a NaN would outlive the new state
+        self._main["history"][ids] = self._initial_history
+        self.qpos[ids], self.qvel[ids] = qpos.float(), qvel.float()
+        for rows in self._through_spare(ids, "qpos", "qvel", "geom_xpos", "geom_xmat"):
+            self._spare.run(_sense)
+            self.sensordata[rows] = self._spare["sensordata"][: len(rows)].masked_fill(self._force_sensors, 0.0)
+
+    def _clear(self, model: Any, data: Any) -> None:
+        mjw.reset_data(model, data, self._mask)
+
+    def _write_fields(self, ids: Tensor, fields: dict[str, Tensor]) -> None:
+        for name, values in fields.items():
+            if name == "kp":
+                self._expand("actuator_gainprm")[ids, :, 0] = values.float()
+                bias = self._expand("actuator_biasprm")
+                bias[ids, :, 1] = torch.where(self._servos, -values.float(), bias[ids, :, 1])
+            elif name == "kd":
+                self._expand("actuator_biasprm")[ids, :, 2] = -values.float()
+            else:
+                target = self._expand(name)
+                target[ids] = values.to(target.dtype).reshape(len(ids), *target.shape[1:])
+        if NEED_REFRESH & fields.keys():
+            derived = {name: self._expand(name) for name in _DERIVED}
+            for rows in self._through_spare(ids):
+                self._spare.run(_derive)
+                for name, target in derived.items():
+                    target[rows] = self._spare.per_world[name][: len(rows)]
+
+    def _expand(self, name: str) -> Tensor:
+        self._spare.expand(name)
+        return self._main.expand(name)
+
+    def _through_spare(self, ids: Tensor, *data: str) -> Iterator[Tensor]:
+        """Copy the worlds' models, and some of their data, to the front of the spare engine, a batch at a time."""
+        for rows in ids.split(self._spare.worlds):
+            for name, values in self._main.per_world.items():
+                self._spare.per_world[name][: len(rows)] = values[rows]
+            for name in data:
+                self._spare[name][: len(rows)] = self._main[name][rows]
+            yield rows
+
+    def _place_static_geoms(self) -> None:
+        """Warp places the geoms of welded bodies only once, from the shared model, and so misses variants."""
+        main = self._main
+        main.run(_place)
+        bodies = torch.tensor(self.models.layout.geom_bodyid, dtype=torch.long, device=self.device)
+        axes = main["xmat"][:, bodies]
+        main["geom_xpos"].copy_(main["xpos"][:, bodies] + (axes @ main.field("geom_pos")[..., None])[..., 0])
+        main["geom_xmat"].copy_(axes @ queries.matrix_of(main.field("geom_quat")))
+
+    def _state(self) -> dict[str, Tensor]:
+        main = self._main
+        physics = torch.cat([main["time"][:, None], *(main[name] for name in _STATE[1:])], dim=1)
+        return {"physics": physics, "wrench": main["xfrc_applied"], "warmstart": main["qacc_warmstart"]}
+
+    def _set_state(self, ids: Tensor, rows: dict[str, Tensor]) -> None:
+        main = self._main
+        targets = [main["time"][:, None], *(main[name] for name in _STATE[1:])]
+        for target, part in zip(targets, rows["physics"].split([t.shape[1] for t in targets], dim=1), strict=True):
+            target[ids] = part.float()
+        for name, key in (("xfrc_applied", "wrench"), ("qacc_warmstart", "warmstart")):
+            main[name][ids] = rows.get(key, main[name].new_zeros(()))
+
+    def _publish(self) -> None:
+        self.qpos, self.qvel, self.sensordata = self._main["qpos"], self._main["qvel"], self._main["sensordata"]
+
+
+def _place(model: Any, data: Any) -> None:
+    mjw.kinematics(model, data)
+    mjw.com_pos(model, data)
+
+
+def _sense(model: Any, data: Any) -> None:
+    """The part of `forward` that position and velocity sensors need."""
+    mjw.fwd_position(model, data, factorize=False)
+    data.sensordata.zero_()
+    mjw.sensor_pos(model, data)
+    mjw.fwd_velocity(model, data)
+    mjw.sensor_vel(model, data)
+
+
+def _derive(model: Any, data: Any) -> None:
+    mjw.set_const(model, data, restore=False)

@@ -1,0 +1,102 @@
+"""A MuJoCo Warp model and its data, with torch views and captured graphs."""
+
+import copy
+import dataclasses
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import mujoco
+import mujoco_warp as mjw
+import numpy as np
+import torch
+import warp as wp
+from filelock import FileLock
+from torch import Tensor
+
+from mjfleet.errors import ConfigError
+
+wp.config.log_level = wp.LOG_WARNING  # otherwise Warp prints a banner, and a line for every module it loads
+
+_HOLDERS = {"gravity": "opt", "meaninertia": "stat"}  # model fields that sit one level down
+
+Program = Callable[[Any, Any], None]
+"""Launches kernels on a Warp model and data."""
+
+
+def put_model(model: mujoco.MjModel, meshes: Mapping[str, np.ndarray], device: str) -> Any:
+    """`meshes` replaces the model's own `mesh_*` arrays."""
+    with wp.ScopedDevice(device):
+        try:
+            uploaded = mjw.put_model(model)
+        except (NotImplementedError, ValueError) as error:
+            raise ConfigError(f"backend=warp cannot run this model: {error} Use backend=pool.") from error
+        for name, values in meshes.items():
+            setattr(uploaded, name, wp.array(values, dtype=getattr(uploaded, name).dtype))
+    if meshes:
+        uploaded.nmaxpolygon = int(meshes["mesh_polyvertnum"].max(initial=0))
+        uploaded.nmaxmeshdeg = int(meshes["mesh_polymapnum"].max(initial=0))
+    uploaded.opt.warn_overflow = False  # the backend reads the flags, so kernels need not print
+    return uploaded
+
+
+class Engine:
+    """Graphs hold the addresses of arrays, so whatever replaces an array drops them."""
+
+    def __init__(self, shared: Any, layout: mujoco.MjModel, worlds: int, device: str, **buffers: int | None) -> None:
+        self.worlds, self._layout, self._device = worlds, layout, device
+        self.model = copy.copy(shared)
+        self.model.opt, self.model.stat = copy.copy(shared.opt), copy.copy(shared.stat)
+        for holder in (self.model, self.model.opt, self.model.stat):  # own all that may be written
+            for field in dataclasses.fields(holder):
+                if getattr(field.type, "shape", (None,))[0] == "*":
+                    setattr(holder, field.name, wp.clone(getattr(holder, field.name)))
+        self.per_world: dict[str, Tensor] = {}
+        """Views of the model fields that have a row for each world."""
+        self.allocate(**buffers)
+
+    def allocate(self, **buffers: int | None) -> None:
+        """Make new data, with these sizes of contact and constraint buffers."""
+        with wp.ScopedDevice(self._device):
+            self.data = mjw.make_data(self._layout, nworld=self.worlds, **buffers)
+        self._views: dict[str, Tensor] = {}
+        self._graphs: dict[Program, Any] = {}
+
+    def __getitem__(self, name: str) -> Tensor:
+        """A data field, sharing its memory."""
+        if name not in self._views:
+            self._views[name] = _view(getattr(self.data, name))
+        return self._views[name]
+
+    def field(self, name: str) -> Tensor:
+        """A model field, sharing its memory. It has one row for all worlds until `expand`."""
+        return _view(getattr(self._holder(name), name))
+
+    def expand(self, name: str) -> Tensor:
+        """Give each world its own row of a model field."""
+        if name not in self.per_world:
+            shared = getattr(self._holder(name), name)
+            rows = wp.empty((self.worlds, *shared.shape[1:]), dtype=shared.dtype, device=self._device)
+            self.per_world[name] = _view(rows).copy_(_view(shared))
+            setattr(self._holder(name), name, rows)
+            self._graphs.clear()
+        return self.per_world[name]
+
+    def run(self, program: Program) -> None:
+        if program not in self._graphs:
+            # Capturing compiles what is not in the kernel cache, and two writers can corrupt an entry.
+            lock = FileLock(Path(wp.config.kernel_cache_dir, "mjfleet.lock"))
+            with lock, wp.ScopedDevice(self._device), wp.ScopedCapture() as capture:
+                program(self.model, self.data)
+            self._graphs[program] = capture.graph
+        wp.capture_launch(self._graphs[program])
+
+    def _holder(self, name: str) -> Any:
+        return getattr(self.model, _HOLDERS[name]) if name in _HOLDERS else self.model
+
+
+def _view(array: Any) -> Tensor:
+    if array.size == 0:  # it has no memory to share
+        shape = (*array.shape, *getattr(array.dtype, "_shape_", ()))
+        return torch.zeros(shape, device=wp.device_to_torch(array.device))
+    return wp.to_torch(array)
