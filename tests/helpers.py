@@ -11,9 +11,23 @@ import mujoco
 import torch
 
 import mjfleet
-from mjfleet import ActionTermCfg, EntityCfg, EnvCfg, ObservationGroupCfg, ObservationTermCfg, SceneCfg
+from mjfleet import (
+    ActionTermCfg,
+    EntityCfg,
+    EnvCfg,
+    FleetCfg,
+    NetworkCfg,
+    ObservationGroupCfg,
+    ObservationTermCfg,
+    PpoCfg,
+    RunCfg,
+    SceneCfg,
+    TrainCfg,
+    TrainingCfg,
+)
 from mjfleet.env.actions import Action
 
+SMALL = NetworkCfg((16,))
 ROOT = Path(__file__).parents[1]
 
 
@@ -49,6 +63,16 @@ def passive_task(scene, **changes):
     scene = scene if isinstance(scene, SceneCfg) else SceneCfg({"robot": scene})
     observations = {"actor": ObservationGroupCfg({"action": ObservationTermCfg("last_action")})}
     return replace(EnvCfg(scene, {"idle": ActionTermCfg(Idle)}, observations), **changes)
+
+
+def settings(folder="run", iterations=3, actors=2, resume=False, **changes):
+    cfg = TrainingCfg(
+        fleet=FleetCfg(num_envs=8, actors=actors, inline=True),
+        algo=PpoCfg(SMALL, SMALL, steps=8, epochs=2, minibatches=2, device="cpu"),
+        train=TrainCfg(iterations),
+        run=RunCfg(folder, resume),
+    )
+    return replace(cfg, **changes)
 
 
 def zeros(env):

@@ -31,8 +31,11 @@ task:
     approach: {func: hand_near_object, weight: 1.0, params: {hand: *hand, std: 0.15}}
     surround: {func: hand_near_object, weight: 1.0, params: {hand: *hand, std: 0.03}}
     grasp: {func: grasped, weight: 1.0}
+    lift: {func: lifted, weight: 3.0, params: {height: 0.06}}
     carry: {func: carried_near_goal, weight: 5.0, params: {std: 0.2}}
     arrive: {func: carried_near_goal, weight: 2.0, params: {std: 0.04}}
+    # Beyond 1 an action is clipped, and there the policy would stop exploring.
+    saturation: {func: action_l2, weight: -0.15}
     action_rate: {func: action_rate_l2, weight: -0.02}
   events:
     object: {func: ResetRoot, params: {robot: object, pose: {x: [-0.07, 0.07], y: [-0.1, 0.1], yaw: [-3.14, 3.14]}}}
@@ -41,5 +44,5 @@ task:
     goal_distance: {func: object_goal_distance, reduce: last}
 
 fleet: {num_envs: 256}
-train: {iterations: 150}
+train: {iterations: 200}
 algo: {steps: 16, minibatches: 4, init_std: 0.7, gamma: 0.95, target_kl: 0.02, entropy_weight: 0.002}

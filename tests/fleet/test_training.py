@@ -4,42 +4,17 @@ import numpy as np
 import pytest
 import torch
 
-from helpers import assert_same, read_json, read_metrics, task
+from helpers import assert_same, read_json, read_metrics, settings, task
 from mjfleet import (
     ConfigError,
     CurriculumTermCfg,
-    FleetCfg,
-    NetworkCfg,
     ObservationGroupCfg,
     ObservationTermCfg,
-    PpoCfg,
     RewardTermCfg,
-    RunCfg,
-    TrainCfg,
-    TrainingCfg,
     train,
 )
 from mjfleet.fleet.driver import Driver
-from mjfleet.fleet.machine import Capacity
-from mjfleet.fleet.placement import plan_seats
-from mjfleet.fleet.shard import Plan, Shard
-from mjfleet.learn.networks import host_weights
-
-SMALL = NetworkCfg((16,))
-
-
-def settings(folder="run", iterations=3, actors=2, resume=False, **changes):
-    cfg = TrainingCfg(
-        fleet=FleetCfg(num_envs=8, actors=actors, inline=True),
-        algo=PpoCfg(SMALL, SMALL, steps=8, epochs=2, minibatches=2, device="cpu"),
-        train=TrainCfg(iterations),
-        run=RunCfg(folder, resume),
-    )
-    return replace(cfg, **changes)
-
-
-def plan_of(driver, reset=()):
-    return Plan(driver.iteration, SMALL, host_weights(driver.learner.policy), 8, reset=np.array(reset, dtype=int))
+from mjfleet.fleet.shard import Shard
 
 
 def test_same_seed_gives_the_same_weights():
@@ -52,10 +27,10 @@ def test_round_is_a_pure_function_of_snapshot_and_plan():
     driver = Driver(task("go1_flat", episode_length_s=0.2), settings(actors=1))
     with driver.fleet:
         driver.iterate()
-        (original,) = driver.fleet.each(Shard.collect, plan_of(driver))
+        (original,) = driver.fleet.each(Shard.collect, driver.plan())
     fresh = Shard(driver.fleet.blueprints[0][1])
     fresh.restore(driver.snapshots)
-    again = fresh.collect(plan_of(driver))
+    again = fresh.collect(driver.plan())
     assert_same(vars(original.rollout), vars(again.rollout))
     assert_same(original.snapshot, again.snapshot)
 
@@ -66,7 +41,7 @@ def test_time_outs_carry_their_true_final_observation():
     driver = Driver(cfg, settings(actors=1))
     with driver.fleet:
         driver.iterate()
-        rollout = driver.fleet.each(Shard.collect, plan_of(driver))[0].rollout
+        rollout = driver.fleet.each(Shard.collect, driver.plan())[0].rollout
     assert rollout.final_index.tolist() == rollout.truncated.nonzero().tolist() and not rollout.terminated.any()
     assert rollout.final_critic_obs.unique().tolist() == [5]
     assert rollout.critic_obs[1:][rollout.truncated].unique().tolist() == [0]
@@ -76,13 +51,13 @@ def test_time_outs_carry_their_true_final_observation():
 def test_shards_differ_in_their_worlds_but_share_one_normalizer():
     driver = Driver(task("cartpole"), settings())
     with driver.fleet:
-        first = driver.fleet.each(Shard.collect, plan_of(driver, reset=range(8)))
+        first = driver.fleet.each(Shard.collect, driver.plan())
     assert not torch.isclose(first[0].rollout.actions, first[1].rollout.actions).any()
 
     driver = Driver(task("cartpole"), settings())
     with driver.fleet:
         driver.iterate()
-        driver.fleet.each(Shard.collect, plan_of(driver))
+        driver.fleet.each(Shard.collect, driver.plan())
         means = driver.fleet.each(lambda shard: shard._policy.normalizer.mean)
     everything = torch.cat([fragment.rollout.actor_obs for fragment in first], dim=1)
     for mean in means:
@@ -134,12 +109,3 @@ def test_a_run_is_never_overwritten():
         train(task("cartpole"), settings())
     with pytest.raises(ConfigError, match="checkpoint and the task differ"):
         train(task("go1_flat"), settings(resume=True))
-
-
-@pytest.mark.parametrize(
-    ("cores", "worlds", "actors", "threads"), [(2, 512, 2, 1), (64, 512, 8, 8), (8, 10, 1, 8), (1, 4096, 1, 1)]
-)
-def test_local_fleet_is_sized_to_the_machine(cores, worlds, actors, threads):
-    seats = plan_seats(FleetCfg(num_envs=worlds), TrainingCfg().backend, Capacity(cores))
-    assert [seat.threads for seat in seats] == [threads] * actors
-    assert sorted(np.concatenate([seat.world_ids for seat in seats])) == list(range(worlds))

@@ -120,6 +120,11 @@ def grasped(env: Env, sensor: ContactSensor) -> Tensor:
     return sensor.found.all(dim=1).float()
 
 
+def lifted(env: Env, object: Selection, sensor: ContactSensor, height: float) -> Tensor:
+    """Grows to 1 as the root of a `grasped` object rises to `height` m above the world's origin."""
+    return grasped(env, sensor) * ((object.data.root_pos_w - env.scene.env_origins)[:, 2] / height).clamp(0, 1)
+
+
 def carried_near_goal(env: Env, object: Selection, command: Command, sensor: ContactSensor, std: float) -> Tensor:
     """1 with the object held at the goal, falling off over about `std` m; 0 unless it is `grasped`."""
     return grasped(env, sensor) * (1 - torch.tanh(object_goal_distance(env, object, command) / std))

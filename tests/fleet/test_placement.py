@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+
+from mjfleet import BackendCfg, ConfigError, FleetCfg, GroupCfg
+from mjfleet.fleet.machine import Capacity
+from mjfleet.fleet.placement import plan_seats
+
+POOL, WARP = BackendCfg(), BackendCfg("warp")
+
+
+@pytest.mark.parametrize(
+    ("cores", "worlds", "actors", "threads"), [(2, 512, 2, 1), (64, 512, 8, 8), (8, 10, 1, 8), (1, 4096, 1, 1)]
+)
+def test_local_fleet_is_sized_to_the_machine(cores, worlds, actors, threads):
+    seats = plan_seats(FleetCfg(num_envs=worlds), POOL, Capacity(cores))
+    assert [seat.threads for seat in seats] == [threads] * actors
+    assert sorted(np.concatenate([seat.world_ids for seat in seats])) == list(range(worlds))
+
+
+def test_warp_asks_for_gpus_or_says_once_that_there_is_none(caplog):
+    caplog.set_level("INFO", "mjfleet")
+    seats = plan_seats(FleetCfg(), WARP, Capacity(cores=16, gpus=2))
+    assert [(seat.backend.device, seat.gpus, seat.threads) for seat in seats] == [("cuda", 1, 1)] * 2
+    assert not caplog.text
+    assert [(seat.backend.device, seat.gpus) for seat in plan_seats(FleetCfg(), WARP, Capacity(2))] == [("cpu", 0)] * 2
+    assert caplog.text.count("no GPU") == 1
+
+
+def test_groups_have_their_own_backend_worlds_and_resources():
+    groups = (GroupCfg(POOL, actors=2, resources={"rack": 1}), GroupCfg(WARP, num_envs=60, gpus=0.5))
+    seats = plan_seats(FleetCfg(num_envs=100, groups=groups), POOL, Capacity(cores=9, gpus=1))
+    assert [(s.backend.name, len(s.world_ids), s.threads, s.gpus, s.resources) for s in seats] == [
+        *[("pool", 20, 4, 0, {"rack": 1})] * 2,
+        ("warp", 60, 1, 0.5, {}),
+    ]
+    assert [(seat.world_ids < 50).sum() for seat in seats] == [10, 10, 30], "each gets its share of every variant"
+
+
+@pytest.mark.parametrize(
+    ("fleet", "backend", "message"),
+    [
+        (FleetCfg(), BackendCfg("warp", "cuda"), "no CUDA device"),
+        (FleetCfg(), BackendCfg("pool", "cuda"), "cannot run on cuda"),
+        (FleetCfg(groups=(GroupCfg(num_envs=100),)), POOL, "num_envs=512 does not fit"),
+        (FleetCfg(actors=1, groups=(GroupCfg(), GroupCfg())), POOL, "actors=1 does not fit"),
+        (FleetCfg(groups=(GroupCfg(POOL),)), WARP, "would do nothing"),
+        (FleetCfg(groups=(GroupCfg(gpus=1),)), POOL, "gpus is set"),
+    ],
+)
+def test_fleet_that_makes_no_sense_is_refused(fleet, backend, message):
+    with pytest.raises(ConfigError, match=message):
+        plan_seats(fleet, backend, Capacity(2))

@@ -1,0 +1,200 @@
+"""What is particular to MuJoCo Warp. These run on CUDA wherever there is one."""
+
+import os
+import subprocess
+import sys
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+import torch
+import warp
+from filelock import FileLock, Timeout
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from helpers import task, wiggle, zeros
+from mjfleet import BackendCfg, ConfigError, NetworkCfg, RunError, make_env
+from mjfleet.env.task import Task
+from mjfleet.fleet.shard import Plan, Shard
+from mjfleet.learn.networks import Policy, host_weights
+
+TASKS = ("cartpole", "go1_flat", "lift")
+
+
+@pytest.mark.parametrize("name", TASKS)
+def test_every_term_agrees_with_the_pool(name):
+    """One control step from the same state. The tolerance is stated in docs/backends.md."""
+    pool, other = (make_env(task(name), 6, backend, seed=1) for backend in ("pool", "warp"))
+    torch.testing.assert_close(other.reset()["actor"].cpu(), pool.reset()["actor"], atol=1e-5, rtol=0)
+    gaps, touched = [], False
+    for step in range(40):
+        action = wiggle(pool, step)
+        if name == "lift":  # grasp the object and lift it
+            seen = pool.observations.read()["actor"]
+            action[:, :3] = (seen[:, 7:10] if step < 28 else seen[:, 10:13]) / 0.03
+            action[:, 3] = 1.0 if step < 22 else -1.0
+            touched |= bool(pool.scene["fingers"].found.any())
+        other.restore(pool.snapshot())
+        ours, theirs = pool.step(action), other.step(action.to(other.device))
+        pairs = [(ours.reward_terms, theirs.reward_terms)]
+        pairs += [(ours.observations[group], theirs.observations[group]) for group in ours.observations]
+        gaps.append(torch.cat([(a - b.cpu()).abs() / (1 + a.abs()) for a, b in pairs], dim=1))
+    gaps = torch.cat(gaps)
+    print(f"median {gaps.median(0)[0].max():.1e}, 95% {gaps.quantile(0.95, 0).max():.1e}, worst {gaps.max():.1e}")
+    assert touched or name != "lift"
+    assert gaps.quantile(0.95, dim=0).max() < 2e-2 and gaps.median(dim=0)[0].max() < 1e-3
+
+
+def test_views_share_warps_memory_and_steps_replay_graphs(monkeypatch):
+    env = make_env(task("cartpole", episode_length_s=0.04), 2, "warp")
+    env.reset()
+    env.step(zeros(env))
+    assert env.sim.qpos.data_ptr() == env.sim._main.data.qpos.ptr
+    for launcher in ("launch", "launch_tiled"):
+        monkeypatch.setattr(warp, launcher, lambda *args, **kwargs: pytest.fail("a kernel ran outside a graph"))
+    assert env.step(zeros(env)).endings is not None
+    env.sim.forward()
+
+
+def test_nan_warm_start_does_not_outlive_a_reset():
+    env = make_env(task("go1_flat"), 6, "warp")
+    env.reset()
+    for _ in range(5):
+        env.step(zeros(env))
+    env.sim._main["qacc_warmstart"][1] = torch.nan
+    flagged = [env.step(zeros(env)).diverged.tolist() for _ in range(8)]
+    assert flagged[0] == [False, True, *[False] * 4] and not np.any(flagged[1:])
+    assert env.sim.qpos.isfinite().all()
+
+
+def first_round(backend, name="go1_flat", *overrides):
+    shard, network = Shard(Task(task(name, *overrides), 6).blueprint(np.arange(6), backend)), NetworkCfg((8,))
+    torch.manual_seed(0)
+    policy = Policy(network, shard.env.observations.groups["actor"].size, shard.env.actions.size, torch.device("cpu"))
+    return shard.collect(Plan(0, network, host_weights(policy), steps=12, reset=np.arange(6)))
+
+
+def test_overflow_grows_the_buffers_and_runs_the_round_again(caplog):
+    caplog.set_level("INFO", "mjfleet")
+    roomy, cramped = (first_round(BackendCfg("warp", nconmax=size)) for size in (None, 1))
+    assert "buffers grow to {'nconmax': 2}" in caplog.text
+    torch.testing.assert_close(cramped.rollout.actor_obs, roomy.rollout.actor_obs, atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("setting", ["nconmax", "njmax"])
+def test_overflow_without_growth_names_the_setting(setting):
+    with pytest.raises(RunError, match=f"Set backend.{setting}=2"):
+        first_round(BackendCfg("warp", grow=False, **{setting: 1}))
+
+
+def test_feature_that_warp_lacks_is_refused():
+    with pytest.raises(ConfigError, match="noslip.*backend=pool"):
+        Task(task("cartpole", "+scene.option.noslip_iterations=2"), 2).blueprint(np.arange(2), BackendCfg("warp"))
+
+
+def test_device_is_cuda_where_there_is_one_and_an_error_where_there_is_none():
+    if torch.cuda.is_available():
+        assert make_env(task("cartpole"), 2, "warp").reset()["actor"].is_cuda
+    else:
+        with pytest.raises(ConfigError, match="no CUDA device"):
+            make_env(task("cartpole"), 2, BackendCfg("warp", "cuda"))
+
+
+@pytest.mark.parametrize("name", TASKS)
+def test_no_tensor_is_made_without_a_device(name):
+    """A tensor made on the default device would be on the host while the worlds are on a GPU."""
+    blueprint = Task(task(name, "task.episode_length_s=0.2"), 6).blueprint(np.arange(6), BackendCfg("warp"))
+    network = NetworkCfg((8,))
+    strays = []
+
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            result = func(*args, **(kwargs or {}))
+            if isinstance(result, torch.Tensor) and result.is_meta:
+                strays.append(func)
+            return result
+
+    with torch.device("meta"), Watch():
+        shard = Shard(blueprint)
+        env = shard.env
+        weights = host_weights(Policy(network, env.observations.groups["actor"].size, env.actions.size, env.device))
+        fragment = shard.collect(Plan(0, network, weights, steps=12, reset=np.arange(6)))
+        for timer in env.timers:
+            timer.fire(env.sim.all_ids)
+        shard.restore([fragment.snapshot])
+        assert not strays
+        torch.zeros(1)
+    assert len(strays) == 1 and fragment.rollout.truncated.any()
+
+
+@contextmanager
+def host_waits():
+    """The calls that would make the host wait for a GPU."""
+    waits, aten = [], torch.ops.aten
+    reading = (aten._local_scalar_dense, aten.nonzero, aten.masked_select, aten.equal, aten._unique2, aten.unique_dim)
+    checking = (aten._linalg_check_errors, aten._linalg_eigh, aten._linalg_svd, aten.repeat_interleave)
+
+    class Operators(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            indexing = func.overloadpacket in (aten.index, aten.index_put, aten.index_put_)
+            masked = indexing and any(index is not None and index.dtype == torch.bool for index in args[1])
+            if masked or func.overloadpacket in reading + checking:
+                waits.append(str(func))
+            return func(*args, **(kwargs or {}))
+
+    class Transfers(TorchFunctionMode):
+        """On the CPU, these never reach the dispatcher."""
+
+        def __torch_function__(self, func, types, args=(), kwargs=None):
+            if func in (torch.Tensor.numpy, torch.Tensor.tolist, torch.Tensor.__array__, torch.tensor):
+                waits.append(func.__name__)
+            return func(*args, **(kwargs or {}))
+
+    with Operators(), Transfers():
+        yield waits
+
+
+def test_the_counter_sees_each_kind_of_wait():
+    x = torch.ones(3)
+    with host_waits() as waits:
+        x.sum().item(), x[x > 0], x.nonzero(), x.tolist(), bool(x.any())
+    assert len(waits) == 5
+
+
+@pytest.mark.parametrize("name", TASKS)
+def test_a_step_waits_for_the_device_once(name):
+    overrides = ["task.commands.velocity.interval_s=[0.02,0.06]"] * (name == "go1_flat")
+    env = make_env(task(name, "task.episode_length_s=0.16", *overrides), 6, "warp")
+    env.reset()
+    action, resets = zeros(env), 0
+    env.step(action)
+    for _ in range(9):
+        with host_waits() as waits:
+            resets += env.step(action).endings is not None
+        assert waits == ["numpy"]
+    assert resets
+
+
+@pytest.mark.slow
+def test_processes_that_start_together_on_a_cold_cache(tmp_path):
+    script = (
+        "import mjfleet, torch; env = mjfleet.make_env(mjfleet.load_task('cartpole'), 2, 'warp');"
+        "env.reset(); print(env.step(torch.zeros(2, 1, device=env.device)).reward.tolist())"
+    )
+    options = {"env": os.environ | {"WARP_CACHE_PATH": str(tmp_path)}, "stdout": subprocess.PIPE}
+    processes = [subprocess.Popen([sys.executable, "-c", script], **options) for _ in range(3)]
+    assert len({process.communicate()[0] for process in processes}) == 1
+    assert [process.returncode for process in processes] == [0, 0, 0]
+
+
+def test_capture_holds_the_kernel_caches_lock():
+    def program(model, data):
+        with pytest.raises(Timeout):
+            FileLock(f"{warp.config.kernel_cache_dir}/mjfleet.lock").acquire(blocking=False)
+        data.qpos.zero_()
+
+    env = make_env(task("cartpole"), 2, "warp")
+    env.reset()
+    env.sim._main.run(program)
+    assert not env.sim.qpos.any()
