@@ -4,6 +4,7 @@ defaults:
   - schema
   - backend: pool
   - fleet: local
+  - randomization: default
   - algo: ppo
   - logger: wandb
   - scene: null # chosen by the task

@@ -20,6 +20,10 @@ task:
     effort: {func: action_l2, weight: -0.02}
   events:
     start: {func: ResetJoints, params: {position: [-0.5, 0.5], velocity: [-0.5, 0.5]}}
+  randomization:
+    density: {field: pseudo_inertia, names: cart|pole, range: [-0.1, 0.1], strong: [-0.3, 0.3]}
+    motor_strength: {field: motor_strength, range: [0.9, 1.1], strong: [0.6, 1.4]}
+    damping: {field: dof_damping, names: hinge, range: [0.0, 0.002], strong: [0.0, 0.01]}
   metrics:
     upright: {func: mjfleet_tasks.cartpole.upright}
     success: {func: mjfleet_tasks.cartpole.is_up, reduce: last}

@@ -17,11 +17,11 @@ task:
   observations:
     actor:
       terms:
-        base_lin_vel: {func: base_lin_vel, noise: 0.1}
-        base_ang_vel: {func: base_ang_vel, noise: 0.2}
-        projected_gravity: {func: projected_gravity, noise: 0.05}
-        joint_pos: {func: joint_pos_rel, noise: 0.01}
-        joint_vel: {func: joint_vel, noise: 1.0}
+        base_lin_vel: {func: base_lin_vel, noise: 0.1, delayed: true}
+        base_ang_vel: {func: base_ang_vel, noise: 0.2, delayed: true}
+        projected_gravity: {func: projected_gravity, noise: 0.05, delayed: true}
+        joint_pos: {func: joint_pos_rel, noise: 0.01, delayed: true}
+        joint_vel: {func: joint_vel, noise: 1.0, delayed: true}
         last_action: {func: last_action}
         command: {func: command_value}
         gait_phase: {func: gait_phase, params: {period: "${task.rewards.gait.params.period}"}}
@@ -57,7 +57,13 @@ task:
     root: {func: ResetRoot, params: {pose: {yaw: [-3.14, 3.14], z: [0.0, 0.03]}}}
     joints: {func: ResetJoints, params: {position: [-0.1, 0.1]}}
   randomization:
-    friction: {field: geom_friction, names: ".._foot.*", range: [0.4, 1.2]}
+    friction: {field: geom_friction, names: ".._foot.*", shared: true, range: [0.4, 1.2], strong: [0.2, 1.5]}
+    payload: {field: payload, names: trunk, range: [0.0, 3.0], strong: [0.0, 6.0]}
+    density: {field: pseudo_inertia, range: [-0.05, 0.05], strong: [-0.1, 0.1]} # mass and inertia, about 10%
+    motor_strength: {field: motor_strength, shared: true, range: [0.85, 1.15], strong: [0.7, 1.3]}
+    encoder_bias: {field: encoder_bias, range: [-0.015, 0.015], strong: [-0.04, 0.04]}
+    delay: {field: action_delay, range: [0, 0], strong: [0, 1]}
+    push: {field: push, interval_s: [3.0, 6.0], range: [0.0, 0.5], strong: [0.0, 1.0]}
   metrics:
     lin_vel_error: {func: lin_vel_error}
     ang_vel_error: {func: ang_vel_error}

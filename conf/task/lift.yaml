@@ -37,12 +37,20 @@ task:
     # Beyond 1 an action is clipped, and there the policy would stop exploring.
     saturation: {func: action_l2, weight: -0.15}
     action_rate: {func: action_rate_l2, weight: -0.02}
+  terminations:
+    lost: {func: object_lost, params: {hand: *hand, distance: 0.4}}
   events:
     object: {func: ResetRoot, params: {robot: object, pose: {x: [-0.07, 0.07], y: [-0.1, 0.1], yaw: [-3.14, 3.14]}}}
+  randomization:
+    # Of two geoms, the larger friction counts, so the object's and the pads' move separately.
+    friction: {field: geom_friction, entity: object, shared: true, range: [0.5, 1.0], strong: [0.3, 1.2]}
+    pad_friction: {field: geom_friction, names: .*_pad, shared: true, range: [0.8, 1.2], strong: [0.4, 1.5]}
+    density: {field: pseudo_inertia, entity: object, range: [-0.1, 0.1], strong: [-0.35, 0.35]}
+    gains: {field: kp, operation: scale, range: [0.9, 1.1], strong: [0.7, 1.3]}
   metrics:
     success: {func: object_at_goal, reduce: last, params: {radius: 0.03}}
     goal_distance: {func: object_goal_distance, reduce: last}
 
 fleet: {num_envs: 256}
-train: {iterations: 200}
+train: {iterations: 400}
 algo: {steps: 16, minibatches: 4, init_std: 0.7, gamma: 0.95, target_kl: 0.02, entropy_weight: 0.002}

@@ -1,5 +1,6 @@
 from . import terms as terms
 from .cli.api import load_task as load_task
+from .cli.api import make_vec as make_vec
 from .env.actions import Action as Action
 from .env.actions import ActionTermCfg as ActionTermCfg
 from .env.cfg import EnvCfg as EnvCfg
@@ -14,9 +15,14 @@ from .env.outcomes import MetricTermCfg as MetricTermCfg
 from .env.outcomes import RewardTermCfg as RewardTermCfg
 from .env.outcomes import TerminationTermCfg as TerminationTermCfg
 from .env.random import Random as Random
+from .env.randomization.cfg import AdrCfg as AdrCfg
 from .env.randomization.cfg import RandomizationTermCfg as RandomizationTermCfg
+from .env.randomization.cfg import RangesCfg as RangesCfg
+from .env.randomization.disturbances import IntervalPlan as IntervalPlan
+from .env.randomization.disturbances import RandomizationProvider as RandomizationProvider
 from .env.task import make_env as make_env
 from .env.term import Command as Command
+from .env.term import TermCfg as TermCfg
 from .errors import ConfigError as ConfigError
 from .errors import RunError as RunError
 from .fleet.cfg import FleetCfg as FleetCfg
@@ -24,8 +30,10 @@ from .fleet.cfg import GroupCfg as GroupCfg
 from .fleet.cfg import RunCfg as RunCfg
 from .fleet.cfg import TrainCfg as TrainCfg
 from .fleet.cfg import TrainingCfg as TrainingCfg
+from .fleet.rsl_rl import RslRlVecEnv as RslRlVecEnv
 from .fleet.training import Observer as Observer
 from .fleet.training import train as train
+from .fleet.vector import FleetVectorEnv as FleetVectorEnv
 from .learn.networks import NetworkCfg as NetworkCfg
 from .learn.ppo import PpoCfg as PpoCfg
 from .scene.actuators import ActuatorCfg as ActuatorCfg

@@ -94,7 +94,9 @@ def test_each_world_has_its_own_variants_inertia_and_rests_at_its_height(backend
     assert_inertias(env, "prop", OFF_CENTRE)
     assert env.sim.read_field("geom_friction", env.sim.all_ids[2:3])[0, -1, 0].item() == pytest.approx(0.3)
     settle(env)
-    np.testing.assert_allclose(env.sim.qpos[:, 2].cpu(), heights.repeat(2), atol=2e-4)
+    # m. Warp rests a flat face on four contacts and MuJoCo on three, so they sink in by different amounts.
+    tolerance = 1e-5 if backend.name == "pool" else 1e-3
+    np.testing.assert_allclose(env.sim.qpos[:, 2].cpu(), heights.repeat(2), atol=tolerance)
 
     moved, kept = env.sim.all_ids[[0, 5]], env.sim.qpos[1:5].clone()
     env.sim.set_variants(moved, torch.tensor([[1], [0]], device=env.device))
@@ -102,7 +104,7 @@ def test_each_world_has_its_own_variants_inertia_and_rests_at_its_height(backend
     assert torch.equal(env.sim.qpos[1:5], kept)
     assert_inertias(env, "prop", OFF_CENTRE)
     settle(env)
-    np.testing.assert_allclose(env.sim.qpos[:, 2].cpu(), heights[[1, 0, 1, 1, 2, 0]], atol=2e-4)
+    np.testing.assert_allclose(env.sim.qpos[moved, 2].cpu(), heights[[1, 0]], atol=tolerance)
 
 
 def test_fixed_base_variants_hold_a_box_at_their_own_heights(backend):

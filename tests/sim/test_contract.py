@@ -230,7 +230,7 @@ def test_fields_can_be_written_in_mid_episode(sim, tolerance):
 
 
 def test_unknown_field_is_refused(sim):
-    with pytest.raises(ConfigError, match="field 'geom_size'"):
+    with pytest.raises(ConfigError, match="field of backend=.* 'geom_size'"):
         restart(sim, [0], {"geom_size": put(sim, model().geom_size[None])})
 
 

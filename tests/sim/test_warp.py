@@ -72,7 +72,9 @@ def first_round(backend, name="go1_flat", *overrides):
     shard, network = Shard(Task(task(name, *overrides), 6).blueprint(np.arange(6), backend)), NetworkCfg((8,))
     torch.manual_seed(0)
     policy = Policy(network, shard.env.observations.groups["actor"].size, shard.env.actions.size, torch.device("cpu"))
-    return shard.collect(Plan(0, network, host_weights(policy), steps=12, reset=np.arange(6)))
+    return shard.collect(
+        Plan(0, network, host_weights(policy), steps=12, ranges=shard.env.randomizer.ranges, reset=np.arange(6))
+    )
 
 
 def test_overflow_grows_the_buffers_and_runs_the_round_again(caplog):
@@ -119,7 +121,7 @@ def test_no_tensor_is_made_without_a_device(name):
         shard = Shard(blueprint)
         env = shard.env
         weights = host_weights(Policy(network, env.observations.groups["actor"].size, env.actions.size, env.device))
-        fragment = shard.collect(Plan(0, network, weights, steps=12, reset=np.arange(6)))
+        fragment = shard.collect(Plan(0, network, weights, steps=12, ranges=env.randomizer.ranges, reset=np.arange(6)))
         for timer in env.timers:
             timer.fire(env.sim.all_ids)
         shard.restore([fragment.snapshot])

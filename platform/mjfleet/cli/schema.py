@@ -1,10 +1,11 @@
 """The top-level keys of each command's config."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from mjfleet.config import build, import_callable
 from mjfleet.env.cfg import EnvCfg
+from mjfleet.env.randomization.cfg import RangesCfg
 from mjfleet.env.term import resolve_params
 from mjfleet.errors import require, within
 from mjfleet.fleet.cfg import TrainingCfg
@@ -28,6 +29,7 @@ class TaskKeys:
 
     task: dict[str, Any] = field(default_factory=dict)
     scene: dict[str, Any] = field(default_factory=dict)
+    randomization: RangesCfg = field(default_factory=RangesCfg)
 
 
 @dataclass(frozen=True)
@@ -45,11 +47,14 @@ class ExportSceneCommand(TrainCommand):
 def build_task(keys: TaskKeys) -> EnvCfg:
     """The task that a config spells out, or that its `task.factory` returns."""
     if "factory" not in keys.task:
-        return build(EnvCfg, keys.task | {"scene": build(SceneCfg, keys.scene, "scene")}, "task")
+        for key, home in (("scene", "scene"), ("ranges", "randomization")):
+            require(key not in keys.task, f"task.{key} belongs under the top-level key `{home}`")
+        parts = {"scene": build(SceneCfg, keys.scene, "scene"), "ranges": keys.randomization}
+        return build(EnvCfg, keys.task | parts, "task")
     params = dict(keys.task)
     with within("task.factory"):
         require(not keys.scene, "the factory makes the scene, so the config must not have one")
         factory = import_callable(params.pop("factory"))
         task = factory(**resolve_params(factory, params, positional=0))
         require(isinstance(task, EnvCfg), f"it must return an EnvCfg, not {type(task).__name__}")
-    return task
+    return task if keys.randomization == RangesCfg() else replace(task, ranges=keys.randomization)

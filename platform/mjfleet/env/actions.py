@@ -47,7 +47,8 @@ class ActionManager:
                 require(owner == name, f"task.actions: both {owner} and {name} drive {label!r}")
         self._sizes = [len(term.labels) for term in self.terms.values()]
         self.size = sum(self._sizes)
-        self._history = History(env.memory, "actions", 2, self.size)
+        self._delay, longest = env.randomizer.delay("action_delay")
+        self._history = History(env.memory, "actions", max(2, longest + 1), self.size)
 
     @property
     def current(self) -> Tensor:
@@ -60,5 +61,6 @@ class ActionManager:
 
     def apply(self, action: Tensor) -> None:
         self._history.push(action)
-        for term, part in zip(self.terms.values(), self.current.split(self._sizes, dim=1), strict=True):
+        arrived = self.current if self._delay is None else self._history.delayed(self._delay)
+        for term, part in zip(self.terms.values(), arrived.split(self._sizes, dim=1), strict=True):
             term(part)

@@ -7,7 +7,8 @@ from mjfleet.env.curriculum import CurriculumTermCfg
 from mjfleet.env.events import CommandTermCfg, EventTermCfg
 from mjfleet.env.observations import ObservationGroupCfg
 from mjfleet.env.outcomes import MetricTermCfg, RewardTermCfg, TerminationTermCfg
-from mjfleet.env.randomization.cfg import RandomizationTermCfg
+from mjfleet.env.randomization.cfg import RandomizationTermCfg, RangesCfg
+from mjfleet.env.term import TermCfg
 from mjfleet.errors import require
 from mjfleet.scene.cfg import SceneCfg
 
@@ -24,6 +25,10 @@ class EnvCfg:
     commands: dict[str, CommandTermCfg] = field(default_factory=dict)
     events: dict[str, EventTermCfg] = field(default_factory=dict)
     randomization: dict[str, RandomizationTermCfg] = field(default_factory=dict)
+    provider: TermCfg | None = None
+    """A `RandomizationProvider`, which acts after the terms."""
+    ranges: RangesCfg = field(default_factory=RangesCfg)
+    """How widely to randomize. In a Hydra config, this is the top-level key `randomization`."""
     metrics: dict[str, MetricTermCfg] = field(default_factory=dict)
     curriculum: dict[str, CurriculumTermCfg] = field(default_factory=dict)
     name: str = "task"

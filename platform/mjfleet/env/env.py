@@ -15,6 +15,7 @@ from mjfleet.env.events import CommandManager, EventManager, ResetPlan
 from mjfleet.env.observations import ObservationManager, Observations
 from mjfleet.env.outcomes import MetricManager, RewardManager, TerminationManager
 from mjfleet.env.random import Clock, Random
+from mjfleet.env.randomization.disturbances import bind_provider, disturbances
 from mjfleet.env.randomization.engine import Randomizer
 from mjfleet.scene.scene import Scene
 from mjfleet.sim.backend import BackendCfg, Overflow, Snapshot
@@ -81,7 +82,7 @@ class Env:
         self._may_grow = blueprint.backend.grow and self.sim.capabilities.fixed_buffers
         self.clock = Clock(self.memory, torch.tensor(blueprint.world_ids, device=self.device), blueprint.seed)
         self.episode_return = self.memory.zeros("return", dtype=torch.float64)
-        self.randomizer = Randomizer(self, cfg.randomization)
+        self.randomizer = Randomizer(self.scene, cfg.randomization, cfg.ranges)
         self.commands = CommandManager(self, cfg.commands)
         self.actions = ActionManager(self, cfg.actions)
         self.events = EventManager(self, cfg.events)
@@ -89,22 +90,26 @@ class Env:
         self.rewards = RewardManager(self, cfg.rewards)
         self.metrics = MetricManager(self, cfg.metrics)
         self.observations = ObservationManager(self, cfg.observations)
-        self.timers = [*self.commands.timers, *self.events.timers]
+        self.provider, provided = bind_provider(self, cfg.provider if cfg.ranges.enabled else None)
+        self.timers = [*self.commands.timers, *self.events.timers, *disturbances(self), *provided]
         self.settings = {f"rewards.{name}": self.rewards.weights[i] for i, name in enumerate(self.rewards.names)}
         """The numbers that a curriculum may change, as views of the tensors that hold them."""
         self.settings |= {
             f"commands.{name}": item.scale for name, item in self.commands.items() if item.scale is not None
         }
 
-    def reset(self, ids: Tensor | None = None) -> Observations:
-        """Start a new episode in all worlds, or in `ids`. Returns the observations of all."""
-        ids = self.sim.all_ids if ids is None else ids
+    def reset(self, ids: Tensor | None = None, given: ResetPlan | None = None) -> Observations:
+        """Start a new episode in all worlds, in `ids`, or as a plan says. Returns the observations of all."""
+        ids = given.ids.to(self.device) if given else self.sim.all_ids if ids is None else ids
         self.memory.clear(ids)
         self.clock.next_episode(ids)
         qvel = torch.zeros(len(ids), self.scene.model.nv, device=self.device)
-        plan = ResetPlan(ids, self.scene.initial_qpos(ids), qvel)
-        self.randomizer.edit(plan)
+        qpos = self.scene.initial_qpos(self.sim.variants[ids], self.scene.env_origins[ids])
+        plan = ResetPlan(ids, qpos, qvel, self.randomizer.start_episodes(ids, self.clock.key[ids]))
         self.events.edit(plan)
+        self.provider.reset(plan)
+        if given:
+            given.overrule(plan)
         self.sim.reset(ids, plan.qpos, plan.qvel, plan.fields)
         self.scene.invalidate()
         self.commands.resample(ids)
@@ -113,8 +118,8 @@ class Env:
         self.observations.record(ids)
         return self.observations.read()
 
-    def step(self, action: Tensor) -> Transition:
-        """Apply (worlds, actions) for one control period."""
+    def step(self, action: Tensor, autoreset: bool = True) -> Transition:
+        """Apply (worlds, actions) for one control period. Without `autoreset`, the caller resets what ends."""
         self.actions.apply(action)
         self.scene.step(self.cfg.substeps)
         self.clock.tick()
@@ -144,11 +149,11 @@ class Env:
                 timer.fire(ids)
                 self.scene.invalidate()
         self.observations.record()
-        if ended is None:
-            endings, observations = None, self.observations.read()
-        else:
+        endings = None
+        if ended is not None:
             episodes = self._episodes(ended, causes[ended], terminated[ended], diverged[ended])
-            endings, observations = Endings(ended, self.observations.read(ended), episodes), self.reset(ended)
+            endings = Endings(ended, self.observations.read(ended), episodes)
+        observations = self.reset(ended) if endings and autoreset else self.observations.read()
         truncated = done & ~terminated
         return Transition(observations, reward, terminated, truncated, diverged, reward_terms, metrics, endings)
 
@@ -203,6 +208,7 @@ class Env:
             "length": self.clock.step[ids],
             "success": (metrics["success"] > 0.5) & ~diverged if "success" in metrics else ~terminated,
             **{f"variant/{name}": variants[ids] for name, variants in self.sim.world_to_variant.items()},
+            **self.randomizer.episode_columns(ids),
             "termination/diverged": diverged,
             **{
                 f"termination/{name}": hit

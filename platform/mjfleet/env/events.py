@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import torch
 from torch import Tensor
@@ -10,20 +10,34 @@ from torch import Tensor
 from mjfleet.env.random import Random
 from mjfleet.env.term import Command, TermCfg, bind
 from mjfleet.errors import require
-from mjfleet.sim.fields import Payload
+from mjfleet.sim.fields import Payload, tensors
 
 if TYPE_CHECKING:
     from mjfleet.env.env import Env
 
 
+def _unset() -> Tensor:
+    return torch.zeros(0, device="cpu")
+
+
 @dataclass
 class ResetPlan:
-    """How some worlds start their next episode. Reset events edit it in place."""
+    """How some worlds start their next episode. Reset events edit it in place.
+
+    A plan that you pass to `reset` may leave things out, which then are as the task would have them.
+    """
 
     ids: Tensor
-    qpos: Tensor  # (ids, nq)
-    qvel: Tensor  # (ids, nv)
+    qpos: Tensor = field(default_factory=_unset)  # (ids, nq)
+    qvel: Tensor = field(default_factory=_unset)  # (ids, nv)
     fields: Payload = field(default_factory=Payload)
+
+    def overrule(self, plan: "ResetPlan") -> None:
+        """Write into a plan for the same worlds whatever this one states."""
+        device = plan.qpos.device
+        plan.qpos = self.qpos.to(device) if self.qpos.numel() else plan.qpos
+        plan.qvel = self.qvel.to(device) if self.qvel.numel() else plan.qvel
+        plan.fields.update(cast(Payload, {name: rows.to(device) for name, rows in tensors(self.fields).items()}))
 
 
 @dataclass(frozen=True)

@@ -23,4 +23,4 @@ class History:
 
     def delayed(self, steps: Tensor) -> Tensor:
         """Each world's value of `steps` (worlds,) pushes ago."""
-        return torch.take_along_dim(self.frames, (self.frames.shape[1] - 1 - steps)[:, None, None], dim=1)[:, 0]
+        return torch.take_along_dim(self.frames, (self.frames.shape[1] - 1 - steps).long()[:, None, None], dim=1)[:, 0]

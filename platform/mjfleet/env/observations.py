@@ -30,6 +30,8 @@ class ObservationTermCfg(TermCfg):
     """Half the width of uniform noise, in the term's own unit."""
     clip: tuple[float, float] | None = None
     scale: float = 1.0
+    delayed: bool = False
+    """Whether a randomized `observation_delay` applies: true of sensors, but not of commands."""
 
     def __post_init__(self) -> None:
         require(self.noise >= 0, "noise must not be negative")
@@ -42,7 +44,7 @@ class ObservationGroupCfg:
 
     terms: dict[str, ObservationTermCfg] = field(default_factory=dict)
     extends: str | None = None
-    """An earlier group, whose terms come first, without their noise."""
+    """An earlier group, whose terms come first, without their noise and delay."""
     history: int = 1
     """How many steps are stacked, oldest first."""
 
@@ -88,6 +90,10 @@ class ObservationGroup:
         self._high = per_column([term.cfg.clip[1] if term.cfg.clip else math.inf for term in terms], math.inf)
         self._scale = per_column([term.cfg.scale for term in terms], 1.0)
         self._history = History(env.memory, f"observations/{name}", cfg.history, len(self._salts))
+        self._late = per_column([float(t.cfg.delayed and label in cfg.terms) for label, t in self.terms.items()], 0.0)
+        self._delay, longest = (None, 0) if self._late is None else env.randomizer.delay("observation_delay")
+        if self._delay is not None:
+            self._in_transit = History(env.memory, f"observations/{name}/in_transit", longest + 1, len(self._salts))
         self.size = cfg.history * len(self._salts)
 
     def record(self, values: Mapping[str, Tensor], ids: Tensor | None) -> Tensor:
@@ -106,6 +112,12 @@ class ObservationGroup:
             frame *= self._scale
         broken = ~(frame.abs().amax(dim=1) < _ABSURD)  # true for NaN too
         frame.masked_fill_(broken[:, None], 0.0)
+        if self._delay is not None and self._late is not None:
+            if ids is None:
+                self._in_transit.push(frame)
+                frame = torch.where(self._late > 0, self._in_transit.delayed(self._delay), frame)
+            else:
+                self._in_transit.fill(ids, frame)
         if ids is None:
             self._history.push(frame)
         else:

@@ -27,6 +27,10 @@ class Clock:
         self.step = memory.zeros("step", dtype=torch.long)
         self.key = memory.zeros("key", dtype=torch.long, keep=True)
 
+    def reseed(self, ids: Tensor, seeds: Tensor) -> None:
+        self.seed[ids] = seeds
+        self.episode.index_fill_(0, ids, -1)
+
     def next_episode(self, ids: Tensor) -> None:
         self.episode[ids] += 1
         self.key[ids] = episode_keys(self.seed[ids], self.world_ids[ids], self.episode[ids])

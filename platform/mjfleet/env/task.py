@@ -10,6 +10,8 @@ from mjfleet.env.cfg import EnvCfg
 from mjfleet.env.curriculum import CurriculumManager
 from mjfleet.env.env import Blueprint, Env
 from mjfleet.env.interface import describe, difference
+from mjfleet.env.randomization.schedule import Schedule
+from mjfleet.env.randomization.sizes import scene_with_sizes
 from mjfleet.errors import ConfigError, require, within
 from mjfleet.scene.builder import SceneBuilder, Topology
 from mjfleet.scene.compose import Reading
@@ -26,11 +28,12 @@ class Task:
 
     def __init__(self, cfg: EnvCfg, num_envs: int, seed: int = 0) -> None:
         require(num_envs >= 1, "num_envs must be at least 1")
+        cfg = replace(cfg, scene=scene_with_sizes(cfg))
         self.cfg, self.num_envs, self.seed = cfg, num_envs, seed
         self.scene = SceneBuilder(cfg.scene)
         self.variants = self.scene.assign(num_envs)
         """(worlds, axes): the variants that each world holds now."""
-        self._origins = grid_origins(num_envs, cfg.scene.env_spacing)
+        self.origins = grid_origins(num_envs, cfg.scene.env_spacing)
         self._probes: dict[Topology, Env] = {}
         self._models: dict[Topology, Models] = {}
         self._compiled: dict[Combination, mujoco.MjModel] = {}
@@ -38,6 +41,7 @@ class Task:
         self.probe, *_ = (self.probe_of(self.variants[ids[0]]) for ids in self.split(np.arange(num_envs)))
         """A tiny env that shows the task's layout. Its sensor readings are made up."""
         self.interface = describe(self.probe)
+        self.schedule = Schedule(cfg.randomization, cfg.ranges)
         self.curriculum = CurriculumManager(cfg.curriculum, {k: float(v) for k, v in self.probe.settings.items()})
 
     def split(self, world_ids: np.ndarray) -> list[np.ndarray]:
@@ -54,13 +58,15 @@ class Task:
         models, engine = self._models[topology], backend_class(backend.name)
         if (topology, backend.name) not in self._accepted:
             engine.check(models.layout)
-            probe.randomizer.check(engine.capabilities)
+            probe.randomizer.check_backend(engine.capabilities)
+            with within("task.provider"):
+                engine.capabilities.require(probe.provider.fields)
             self._accepted.add((topology, backend.name))
         if engine.capabilities.model_per_world:
             models = replace(models, compiled=self.compiled(variants))
         else:
             models = self.scene.with_meshes(models, topology)
-        return Blueprint(self.cfg, models, world_ids, variants, self._origins[world_ids], backend, self.seed)
+        return Blueprint(self.cfg, models, world_ids, variants, self.origins[world_ids], backend, self.seed)
 
     def compiled(self, variants: np.ndarray) -> dict[Combination, mujoco.MjModel]:
         """The whole model of each distinct row of `variants`."""
@@ -95,8 +101,9 @@ class Task:
         models.compiled[tuple(combination.tolist())] = models.layout
         variants = np.tile(combination, (len(ids), 1))
         env = Env(
-            Blueprint(self.cfg, models, ids, variants, self._origins[ids], BackendCfg(), self.seed), rehearsing=True
+            Blueprint(self.cfg, models, ids, variants, self.origins[ids], BackendCfg(), self.seed), rehearsing=True
         )
+        env.randomizer.check_terms()
         env.reset()
         env.step(torch.zeros(env.num_envs, env.actions.size, device=env.device))
         for timer in env.timers:

@@ -1,10 +1,12 @@
 """The rounds of a training run."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
+import torch
 
 from mjfleet.env.cfg import EnvCfg
 from mjfleet.env.interface import difference
@@ -12,7 +14,8 @@ from mjfleet.env.task import Task
 from mjfleet.errors import ConfigError, require
 from mjfleet.fleet.cfg import TrainingCfg
 from mjfleet.fleet.dealer import Dealer
-from mjfleet.fleet.fleet import Fleet
+from mjfleet.fleet.fleet import Fleet, checked_ids
+from mjfleet.fleet.ledger import Ledger
 from mjfleet.fleet.machine import torch_threads, usable_cores
 from mjfleet.fleet.shard import Moves, Plan, Shard, join_episodes
 from mjfleet.fleet.statistics import Statistics
@@ -33,18 +36,25 @@ class Driver:
         self.cfg = cfg
         self.task = Task(task, cfg.fleet.num_envs, cfg.seed)
         self.dealer = Dealer(self.task)
+        self.ledger = Ledger(self.task)
         self.fleet = Fleet(self.task, cfg.fleet, cfg.backend)
         groups = self.task.probe.observations.groups
         sizes = groups["actor"].size, groups.get("critic", groups["actor"]).size, self.task.probe.actions.size
         self.learner = Ppo(cfg.algo, *sizes, cfg.seed)
         self.statistics = Statistics(self.task)
+        self._parts: dict[str, Any] = {"dealer": self.dealer, "ledger": self.ledger, "schedule": self.task.schedule}
         self.iteration = self.env_steps = 0
         self.elapsed = 0.0
         self.snapshots: list[Snapshot] = []
+        self._to_reset = np.ones(self.task.num_envs, dtype=bool)
 
     def start(self) -> None:
         """Call once the fleet is entered."""
         self.fleet.each(Shard.restore, self.snapshots)
+
+    def force_reset(self, world_ids: Sequence[int] | np.ndarray) -> None:
+        """Truncate these worlds' episodes before the next round."""
+        self._to_reset[checked_ids(world_ids, self.task.num_envs)] = True
 
     def plan(self) -> Plan:
         """What the next round asks of the shards."""
@@ -52,21 +62,23 @@ class Driver:
         if len(moved := np.flatnonzero(self.dealer.moved)):
             pooled = any(backend_class(seat.backend.name).capabilities.model_per_world for seat in self.fleet.seats)
             moves = Moves(moved, task.variants[moved], task.compiled(task.variants[moved]) if pooled else {})
-        reset = np.arange(0 if self.snapshots else task.num_envs)
+        reset, ranges = np.flatnonzero(self._to_reset), task.schedule.ranges
         weights = host_weights(self.learner.policy)
-        return Plan(self.iteration, algo.actor, weights, algo.steps, task.curriculum.settings, reset, moves)
+        return Plan(self.iteration, algo.actor, weights, algo.steps, ranges, task.curriculum.settings, reset, moves)
 
     def iterate(self) -> dict[str, float]:
         """Collect a round, learn from it, and return its metrics."""
         started, algo, curriculum = time.perf_counter(), self.cfg.algo, self.task.curriculum
-        fragments = self.fleet.each(Shard.collect, self.plan())
+        plan = self.plan()
+        fragments = self.fleet.each(Shard.collect, plan)
         collected = time.perf_counter()
         # The actors are idle now, so the policy and the critic may each have half of their cores.
         with torch_threads(min(max(1, usable_cores() // 2), _MAX_LEARNER_THREADS)):
             learning = self.learner.update(Rollout.join([fragment.rollout for fragment in fragments]))
 
         self.snapshots = [fragment.snapshot for fragment in fragments]
-        self.dealer.moved[:] = False
+        self.dealer.moved[:] = self._to_reset[:] = False
+        self.ledger.record(plan.ranges, self.snapshots)
         self.iteration += 1
         self.env_steps += (steps := algo.steps * self.task.num_envs)
         episodes = join_episodes([fragment.episodes for fragment in fragments])
@@ -74,7 +86,10 @@ class Driver:
             fragments, episodes
         )
         metrics |= learning | {f"curriculum/{name}": value for name, value in curriculum.settings.items()}
+        for name, (low, high) in plan.ranges.items():
+            metrics |= {f"randomization/{name}/low": low, f"randomization/{name}/high": high}
         curriculum.advance(metrics)
+        self.task.schedule.advance(self.iteration, episodes)
         self.dealer.advance(self.iteration, episodes)
         seconds = time.perf_counter() - started
         self.elapsed += seconds
@@ -90,7 +105,8 @@ class Driver:
             "env_steps": self.env_steps,
             "elapsed": self.elapsed,
             "settings": self.task.curriculum.settings,
-            "dealer": self.dealer.state_dict(),
+            "to_reset": torch.tensor(self._to_reset),
+            **{name: part.state_dict() for name, part in self._parts.items()},
             "recent_episodes": self.statistics.recent,
         }
         network, learner = asdict(self.cfg.algo.actor), self.learner.state_dict()
@@ -108,5 +124,7 @@ class Driver:
         self.iteration, self.snapshots, state = checkpoint.iteration, checkpoint.worlds, checkpoint.driver
         self.env_steps, self.elapsed = state["env_steps"], state["elapsed"]
         self.task.curriculum.settings, self.statistics.recent = state["settings"], state["recent_episodes"]
-        self.dealer.load_state_dict(state["dealer"])
+        self._to_reset = state["to_reset"].numpy()
+        for name, part in self._parts.items():
+            part.load_state_dict(state[name])
         self.fleet.draw_up()

@@ -1,11 +1,15 @@
 """A task's shards, on their workers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any, Self, TypeVar
 
+import numpy as np
+from torch import Tensor
+
 from mjfleet.env.env import Blueprint
 from mjfleet.env.task import Task
+from mjfleet.errors import require
 from mjfleet.fleet.cfg import FleetCfg
 from mjfleet.fleet.host import InlineWorker, Worker
 from mjfleet.fleet.machine import local_capacity, usable_cores
@@ -15,6 +19,14 @@ from mjfleet.fleet.shard import Shard
 from mjfleet.sim.backend import BackendCfg
 
 T = TypeVar("T")
+
+
+def checked_ids(world_ids: Sequence[int] | np.ndarray | Tensor, num_envs: int) -> np.ndarray:
+    ids = np.asarray(world_ids)
+    require(ids.ndim == 1 and (ids.dtype.kind in "iu" or not ids.size), "ids must be a list of whole numbers")
+    require(((ids >= 0) & (ids < num_envs)).all(), f"ids must be from 0 to {num_envs - 1}")
+    require(len(np.unique(ids)) == len(ids), "an id is given twice")
+    return ids.astype(int)
 
 
 class Fleet:
@@ -62,8 +74,12 @@ class Fleet:
 
     def each(self, method: Callable[..., T], *args: Any) -> list[T]:
         """Call a method of `Shard` on all shards at once."""
+        return self.call(method, dict.fromkeys(range(len(self.blueprints)), args))
+
+    def call(self, method: Callable[..., T], arguments: Mapping[int, tuple[Any, ...]]) -> list[T]:
+        """Call a method on some shards at once, each with its own arguments."""
         futures = [
-            self._workers[seat].submit("call", key, method, *args) for key, (seat, _) in enumerate(self.blueprints)
+            self._workers[self.blueprints[key][0]].submit("call", key, method, *args) for key, args in arguments.items()
         ]
         return [future.result() for future in futures]
 

@@ -10,6 +10,7 @@ import torch
 
 from mjfleet.env.env import Blueprint, Env, Episodes
 from mjfleet.env.random import Random
+from mjfleet.env.randomization.cfg import Ranges
 from mjfleet.learn.networks import NetworkCfg, Policy, Weights
 from mjfleet.learn.rollout import Rollout
 from mjfleet.sim.backend import Snapshot
@@ -34,6 +35,7 @@ class Plan:
     network: NetworkCfg
     weights: Weights
     steps: int
+    ranges: Ranges
     settings: dict[str, float] = field(default_factory=dict)
     """The curricula's values."""
     reset: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
@@ -112,6 +114,7 @@ class Shard:
     def _prepare(self, plan: Plan) -> None:
         env = self.env
         env.configure(plan.settings)
+        env.randomizer.ranges = plan.ranges
         restart = np.isin(env.world_ids, plan.reset)
         if moves := plan.moves:
             _, ours, theirs = np.intersect1d(env.world_ids, moves.world_ids, return_indices=True)

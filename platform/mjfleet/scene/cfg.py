@@ -14,6 +14,7 @@ from mjfleet.config import import_callable
 from mjfleet.errors import require, unknown, within
 from mjfleet.scene.actuators import ActuatorCfg
 from mjfleet.scene.mesh_props import mesh_files, mesh_prop
+from mjfleet.scene.names import Patterns
 from mjfleet.scene.sensors import BuiltinSensorCfg, ContactSensorCfg
 
 
@@ -34,6 +35,16 @@ class InitialStateCfg:
 
 
 @dataclass(frozen=True)
+class Resize:
+    """Factors on the sizes of some primitive geoms, or on the scales of some meshes."""
+
+    kind: Literal["geom", "mesh"]
+    names: Patterns
+    factors: tuple[float, float, float]
+    label: str = ""
+
+
+@dataclass(frozen=True)
 class ModelCfg:
     """A model: an MJCF file, or a function that returns an `MjSpec`."""
 
@@ -41,6 +52,7 @@ class ModelCfg:
     spec_fn: Callable[..., mujoco.MjSpec] | None = None
     params: dict[str, Any] = field(default_factory=dict)
     """Keyword arguments for `spec_fn`."""
+    resize: tuple[Resize, ...] = ()
 
     def __post_init__(self) -> None:
         require((self.file is None) != (self.spec_fn is None), "give either file or spec_fn")

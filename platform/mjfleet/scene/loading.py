@@ -9,7 +9,7 @@ import numpy as np
 
 from mjfleet.errors import ConfigError, require, unknown, within
 from mjfleet.scene.actuators import SCALAR_JOINTS
-from mjfleet.scene.cfg import EntitySettings, InitialStateCfg, ModelCfg
+from mjfleet.scene.cfg import EntitySettings, InitialStateCfg, ModelCfg, Resize
 from mjfleet.scene.names import find
 from mjfleet.scene.options import Options, stated_options
 from mjfleet.sim.fields import position_servos
@@ -48,6 +48,9 @@ def load_part(source: ModelCfg, settings: EntitySettings, visuals: bool) -> Part
     spec = _read(source)
     _locate_assets(spec)
     _normalize(spec)
+    for step in source.resize:
+        with within(f"resizing by {step.label or step.kind}"):
+            _resize(spec, step)
     for name, actuator in settings.actuators.items():
         with within(f"actuators.{name}"):
             actuator.add_to(spec)
@@ -115,6 +118,23 @@ def _normalize(spec: mujoco.MjSpec) -> None:
         for number, element in enumerate(elements):
             if not element.name:
                 element.name = f"_{kind}{number}"
+
+
+def _resize(spec: mujoco.MjSpec, step: Resize) -> None:
+    primitives = [geom for geom in spec.geoms if geom.type != mujoco.mjtGeom.mjGEOM_MESH]
+    elements = spec.meshes if step.kind == "mesh" else primitives
+    for index in find(
+        step.names, [element.name for element in elements], "mesh" if step.kind == "mesh" else "primitive geom"
+    ):
+        element = elements[index]
+        if step.kind == "mesh":
+            element.scale *= step.factors
+            continue
+        element.size *= step.factors
+        if not np.isnan(element.fromto[0]):  # then the last size comes from the two ends
+            ends = element.fromto.reshape(2, 3)
+            round_section = element.type in (mujoco.mjtGeom.mjGEOM_CAPSULE, mujoco.mjtGeom.mjGEOM_CYLINDER)
+            ends[:] = ends.mean(axis=0) + (ends - ends.mean(axis=0)) * step.factors[1 if round_section else 2]
 
 
 def _initial_state(model: mujoco.MjModel, cfg: InitialStateCfg) -> tuple[np.ndarray, np.ndarray]:

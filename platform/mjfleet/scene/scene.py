@@ -9,6 +9,7 @@ from mjfleet.errors import unknown
 from mjfleet.scene.cfg import SceneCfg
 from mjfleet.scene.entity import Entity
 from mjfleet.scene.memory import Memory
+from mjfleet.scene.motors import Motors
 from mjfleet.scene.readings import Readings
 from mjfleet.scene.selection import SceneEntityCfg, Selection
 from mjfleet.scene.sensors import BuiltinSensor, Sensor
@@ -31,6 +32,9 @@ class Scene:
         hold = torch.tensor(self.model.key("init").ctrl, dtype=torch.float32, device=sim.device)
         self.ctrl = hold.repeat(sim.num_worlds, 1)
         """(worlds, nu). Action terms overwrite their columns on every step; the rest hold the initial pose."""
+        self.motors = Motors(sim, self.memory, self.entities, cfg.entities)
+        pose = torch.tensor(self.model.key("init").qpos, dtype=torch.float32, device=sim.device)
+        self.ctrl[:, self.motors.columns] = pose[self.motors.qpos_ids]
         for name, entity in self.entities.items():
             if cfg.entities[name].sense_all:
                 entity.data.sense_all()
@@ -47,17 +51,17 @@ class Scene:
             raise unknown("entity", cfg.name, self.entities)
         return Selection(cfg, self.entities[cfg.name])
 
-    def initial_qpos(self, ids: torch.Tensor) -> torch.Tensor:
-        """The initial state of some worlds, each at its own origin."""
-        qpos = self.sim.nominal("init_qpos", self.sim.variants[ids]).float()
+    def initial_qpos(self, variants: torch.Tensor, origins: torch.Tensor) -> torch.Tensor:
+        """The initial state of worlds with these variants and origins."""
+        qpos = self.sim.nominal("init_qpos", variants).float()
         if self.cfg.env_spacing:
             for entity in self.entities.values():
                 for start, _ in entity.free_joints:
-                    qpos[:, start : start + 3] += self.env_origins[ids]
+                    qpos[:, start : start + 3] += origins
         return qpos
 
     def step(self, substeps: int) -> None:
-        self.sim.step(self.ctrl, substeps)
+        self.sim.step(self.ctrl, substeps, self.motors.hook)
         self.invalidate()
         for sensor in self._configured.values():
             sensor.update(substeps * self.model.opt.timestep)

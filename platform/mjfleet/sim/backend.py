@@ -1,9 +1,9 @@
 """The contract that every physics backend keeps."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import ClassVar, Literal, cast
+from typing import ClassVar, Literal
 
 import mujoco
 import numpy as np
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from mjfleet.errors import RunError, require, unknown
-from mjfleet.sim.fields import Payload
+from mjfleet.sim.fields import Payload, tensors
 from mjfleet.sim.models import Combination, Models, Nominal
 
 Snapshot = dict[str, Tensor]
@@ -76,6 +76,11 @@ class Capabilities:
     fixed_buffers: bool
     """Whether it can overflow."""
 
+    def require(self, fields: Iterable[str]) -> None:
+        for name in fields:
+            if name not in self.fields:
+                raise unknown(f"per-world field of backend={self.name}", name, sorted(self.fields))
+
 
 class Backend(ABC):
     """A batch of independent worlds. Tensors are on `device`, and `ids` index this batch.
@@ -122,12 +127,20 @@ class Backend(ABC):
 
     def reset(self, ids: Tensor, qpos: Tensor, qvel: Tensor, fields: Payload | None = None) -> None:
         """Restart some worlds, leaving the rest untouched. Fields not given return to nominal."""
-        self._reset(ids, qpos, qvel, self._record(ids, self._complete(ids, fields or {})))
+        self._reset(ids, qpos, qvel, self._record(ids, self._complete(ids, tensors(fields or {}))))
         self.diverged.index_fill_(0, ids, False)
 
     def write_fields(self, ids: Tensor, fields: Payload) -> None:
         """Change the models of some worlds until their next reset, and refresh derived constants."""
-        self._write_fields(ids, self._record(ids, cast(Mapping[str, Tensor], fields)))
+        self._write_fields(ids, self._record(ids, tensors(fields)))
+
+    def write_field(self, name: str, ids: Tensor, values: Tensor, elements: Tensor | None = None) -> None:
+        """Like `write_fields`, for one field, and only for some of its elements if they are given."""
+        if elements is not None:
+            whole = self._patches[name][ids] if name in self._patches else self.nominal(name, self.variants[ids])
+            whole[:, elements] = values.double()
+            values = whole
+        self._write_fields(ids, self._record(ids, {name: values}))
 
     def nominal(self, name: str, variants: Tensor) -> Tensor:
         """The unpatched values of a field, in worlds that hold these variants."""
@@ -213,15 +226,14 @@ class Backend(ABC):
     @abstractmethod
     def _set_state(self, ids: Tensor, rows: dict[str, Tensor]) -> None: ...
 
-    def _complete(self, ids: Tensor, fields: Mapping[str, object]) -> dict[str, Tensor]:
+    def _complete(self, ids: Tensor, fields: Mapping[str, Tensor]) -> dict[str, Tensor]:
         stale = {name: self.nominal(name, self.variants[ids]) for name in self._patches if name not in fields}
-        return stale | cast(dict[str, Tensor], fields)
+        return stale | dict(fields)
 
     def _record(self, ids: Tensor, fields: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """Keep a copy of the patches, so that a snapshot need not read every world's model."""
         for name in fields.keys() - self._patches.keys():
-            if name not in self.capabilities.fields:
-                raise unknown(f"{self.capabilities.name} field", name, sorted(self.capabilities.fields))
+            self.capabilities.require([name])
             self._patches[name] = self.nominal(name, self.variants)
         patches = {name: values.double() for name, values in fields.items()}
         for name, values in patches.items():

@@ -1,6 +1,6 @@
 """The model fields that may differ from world to world and change at a reset."""
 
-from typing import Any, TypedDict
+from typing import Any, TypedDict, cast
 
 import mujoco
 import numpy as np
@@ -28,6 +28,13 @@ FIELDS = frozenset(Payload.__annotations__)
 
 # MuJoCo derives subtree masses and the solver's inverse weights from these.
 NEED_REFRESH = frozenset({"body_mass", "body_ipos", "body_iquat", "body_inertia", "dof_armature"})
+
+NEVER_NEGATIVE = FIELDS - {"body_ipos", "body_iquat", "gravity", "actuator_forcerange", "kp", "kd"}
+
+
+def tensors(payload: Payload) -> dict[str, Tensor]:
+    """The same dict, for code that goes over all fields alike."""
+    return cast(dict[str, Tensor], payload)
 
 
 def read_field(model: Any, name: str) -> np.ndarray:

@@ -50,6 +50,12 @@ class JointPositionAction(AffineAction):
     ) -> None:
         names, actuators = robot.names["joint"], servos_of(env, robot)
         super().__init__(env, names, actuators, _per_name(env, scale, names), robot.default_joint_pos, clip)
+        self._bias, self._dofs = env.randomizer.applied("encoder_bias"), robot.qvel_ids
+
+    def _control(self, action: Tensor) -> Tensor:
+        """A servo brings its encoder's reading to the target, and so misses by the bias."""
+        targets = super()._control(action)
+        return targets if self._bias is None else targets - self._bias[:, self._dofs]
 
 
 class ControlAction(AffineAction):
@@ -70,7 +76,7 @@ class ControlAction(AffineAction):
 def servos_of(env: Env, robot: Selection) -> np.ndarray:
     """The model ids of the actuators that take position targets for the selected joints."""
     actuators, model = robot.joint_actuators(), env.scene.model
-    servos = position_servos(model)
+    servos = position_servos(model) | env.scene.motors.explicit
     for name, actuator in zip(robot.names["joint"], actuators, strict=True):
         require(
             actuator >= 0 and servos[actuator] and model.actuator_gear[actuator, 0] == 1,

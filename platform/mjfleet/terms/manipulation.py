@@ -110,6 +110,11 @@ def object_at_goal(env: Env, object: Selection, command: Command, radius: float)
     return object_goal_distance(env, object, command) < radius
 
 
+def object_lost(env: Env, hand: Selection, object: Selection, distance: float) -> Tensor:
+    """A termination: the object is more than `distance` m from the hand."""
+    return hand_to_object(env, hand, object).norm(dim=1) > distance
+
+
 def hand_near_object(env: Env, hand: Selection, object: Selection, std: float) -> Tensor:
     """1 at the object, falling off over about `std` m."""
     return 1 - torch.tanh(hand_to_object(env, hand, object).norm(dim=1) / std)

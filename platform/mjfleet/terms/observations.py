@@ -40,13 +40,14 @@ def site_pos(env: Env, robot: Selection) -> Tensor:
 
 
 def joint_pos_rel(env: Env, robot: Selection) -> Tensor:
-    """Joint positions less the default pose, rad."""
-    return robot.joint_pos - robot.default_joint_pos
+    """Joint positions as the encoders read them, less the default pose, rad."""
+    return _encoders(env, robot) - robot.default_joint_pos
 
 
 def joint_sin_cos(env: Env, robot: Selection) -> Tensor:
     """The sines, then the cosines, of joints that turn without end."""
-    return torch.cat([robot.joint_pos.sin(), robot.joint_pos.cos()], dim=1)
+    angles = _encoders(env, robot)
+    return torch.cat([angles.sin(), angles.cos()], dim=1)
 
 
 def joint_vel(env: Env, robot: Selection) -> Tensor:
@@ -77,3 +78,8 @@ def contacts(env: Env, sensor: ContactSensor) -> Tensor:
 def contact_forces(env: Env, sensor: ContactSensor) -> Tensor:
     """Each element's net contact force in the world frame, N."""
     return sensor.force.flatten(1)
+
+
+def _encoders(env: Env, robot: Selection) -> Tensor:
+    bias = env.randomizer.applied("encoder_bias")
+    return robot.joint_pos if bias is None else robot.joint_pos + bias[:, robot.qvel_ids]

@@ -1,36 +1,188 @@
-"""Draws each episode's model fields."""
+"""Draws each episode's parameters: a pure function of the episode's key, its variants and the ranges."""
 
+import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from typing import cast
 
+import numpy as np
 import torch
+from torch import Tensor
 
-from mjfleet.env.events import ResetPlan
-from mjfleet.env.random import Random
-from mjfleet.env.randomization.cfg import RandomizationTermCfg
+from mjfleet.env import random
+from mjfleet.env.randomization import inertia
+from mjfleet.env.randomization.cfg import RandomizationTermCfg, Ranges, RangesCfg
+from mjfleet.env.randomization.parameters import PARAMETERS
+from mjfleet.env.randomization.sampler import Sampler
+from mjfleet.env.randomization.schedule import Schedule
 from mjfleet.errors import require, within
-from mjfleet.scene.selection import SceneEntityCfg
+from mjfleet.scene.rotations import quat_from_rotvec, quat_mul
+from mjfleet.scene.scene import Scene
 from mjfleet.sim.backend import Capabilities
+from mjfleet.sim.fields import Payload
 
-if TYPE_CHECKING:
-    from mjfleet.env.env import Env
+_COUNTS = {"body": "nbody", "joint": "nv", "geom": "ngeom", "actuator": "nu"}
+
+
+@dataclass
+class Draw:
+    """The parameters of some episodes, one row each."""
+
+    terms: dict[str, Tensor]
+    """What each term drew: (episodes, selected elements or 1, selected axes or 1)."""
+    fields: Payload
+    applied_by_env: dict[str, Tensor]
+    edge: Tensor
+    """Which of `Schedule.edges` the episode probes, or -1."""
 
 
 class Randomizer:
-    def __init__(self, env: "Env", cfgs: Mapping[str, RandomizationTermCfg]) -> None:
-        self._sim, self._terms = env.sim, []
-        for name, cfg in cfgs.items():
+    def __init__(self, scene: Scene, cfgs: Mapping[str, RandomizationTermCfg], ranges: RangesCfg) -> None:
+        self._scene, self._sim = scene, scene.sim
+        schedule = Schedule(cfgs, ranges)
+        self.ranges, self._edges = schedule.ranges, schedule.edges
+        self._probing = ranges.adr.probability if ranges.adr else 0.0
+        self._edge_salts = random.salts("adr", 2, scene.sim.device)
+        self.samplers: dict[str, Sampler] = {}
+        for name, cfg in schedule.terms.items():
             with within(f"task.randomization.{name}"):
-                geoms = env.scene.select(SceneEntityCfg(cfg.entity, geom_names=cfg.names)).model_ids["geom"]
-            bounds = torch.tensor([cfg.range], device=env.device)
-            self._terms.append((torch.tensor(geoms, device=env.device), bounds, Random(env.clock, name)))
+                self.samplers[name] = Sampler(name, cfg, scene)
+        shaping = [cfg.axis_ids for cfg in cfgs.values() if cfg.field == "pseudo_inertia"]
+        self._reshapes = any(1 <= axis <= 6 for axes in shaping for axis in axes)
+        framing = {"body_ipos", "body_iquat"} & {cfg.field for cfg in cfgs.values()}
+        self._moves_frames = bool(framing) or any(axes != [0] for axes in shaping)
+        memory = scene.memory.scope("randomization")
+        self._drawn = memory.zeros("drawn", len(self.samplers), dtype=torch.float64)
+        self._edge = memory.zeros("edge", dtype=torch.long)
+        self._applied: dict[str, Tensor] = {"pd_kp": scene.motors.kp, "pd_kd": scene.motors.kd}
+        self._slots = {_slot(sampler): sampler.cfg.field for sampler in self.samplers.values()}
+        self._for_env = [slot for slot, field in self._slots.items() if not PARAMETERS[field].writes]
+        self._unread = set(self._for_env) - set(self._applied)
+        for slot in sorted(self._unread):
+            self._applied[slot] = memory.zeros(slot, self._count(self._slots[slot]))
 
-    def check(self, capabilities: Capabilities) -> None:
-        require(not self._terms or "geom_friction" in capabilities.fields, f"{capabilities.name} lacks geom_friction")
+    def applied(self, slot: str) -> Tensor | None:
+        """The (worlds, elements) values of a parameter that the caller will apply, if it is randomized."""
+        self._unread.discard(slot)
+        return self._applied.get(slot)
 
-    def edit(self, plan: ResetPlan) -> None:
-        if self._terms:
-            friction = self._sim.nominal("geom_friction", self._sim.variants[plan.ids])
-            for geoms, bounds, random in self._terms:
-                friction[:, geoms, 0] = random.between(bounds, plan.ids).double()
-            plan.fields["geom_friction"] = friction
+    def delay(self, field: str) -> tuple[Tensor | None, int]:
+        """Each world's delay in control steps, if it is randomized, and the longest that it can be."""
+        values, cfgs = self.applied(field), [sampler.cfg for sampler in self.samplers.values()]
+        return None if values is None else values[:, 0], int(sum(cfg.limits[1] for cfg in cfgs if cfg.field == field))
+
+    def draw(self, keys: Tensor, variants: Tensor, ranges: Ranges) -> Draw:
+        edge = torch.full_like(keys, -1)
+        if self._edges:
+            chance, choice = random.uniform(keys, self._edge_salts).unbind(1)
+            edge = torch.where(chance < self._probing, (choice * len(self._edges)).long(), edge)
+        terms, values = {}, {slot: self._nominal(self._slots[slot], variants) for slot in self._for_env}
+        for name in (name for name in self.samplers if name in ranges):
+            sampler, pinned = self.samplers[name], None
+            if self._edges:
+                low, high = (self._edges.get((name, side), -2) for side in (0, 1))
+                pinned = edge == low, edge == high
+            if (slot := _slot(sampler)) not in values:
+                values[slot] = self._nominal(sampler.cfg.field, variants)
+            terms[name] = sampler.draw(keys, ranges[name], pinned)
+            sampler.apply(values[slot], terms[name])
+        for_env = {slot: values.pop(slot)[..., 0] for slot in self._for_env}
+        return Draw(terms, self._lower(values, variants), for_env, edge)
+
+    def start_episodes(self, ids: Tensor, keys: Tensor) -> Payload:
+        """Draw for some worlds, keep what the env applies, and return what the backend does."""
+        if not self.samplers:
+            return Payload()
+        draw = self.draw(keys, self._sim.variants[ids], self.ranges)
+        for slot, values in draw.applied_by_env.items():
+            self._applied[slot][ids] = values.float()
+        off = torch.full_like(keys, torch.nan, dtype=torch.float64)
+        means = [draw.terms[name].mean(dim=(1, 2)) if name in draw.terms else off for name in self.samplers]
+        self._drawn[ids], self._edge[ids] = torch.stack(means, dim=1), draw.edge
+        return draw.fields
+
+    def episode_columns(self, ids: Tensor) -> dict[str, Tensor]:
+        """Each term's mean draw in the current episodes, NaN if it is off."""
+        columns = {f"param/{name}": drawn for name, drawn in zip(self.samplers, self._drawn[ids].T, strict=True)}
+        return columns | ({"edge": self._edge[ids]} if self._edges else {})
+
+    def check_backend(self, capabilities: Capabilities) -> None:
+        for name, sampler in self.samplers.items():
+            with within(f"task.randomization.{name}"):
+                capabilities.require(sampler.cfg.parameter.writes)
+
+    def check_terms(self) -> None:
+        """Refuse terms that do nothing, or that can make a model unphysical in any of its variants."""
+        counts = np.array([len(table.values["init_qpos"]) for table in self._sim.models.tables], dtype=int)
+        every = torch.from_numpy(np.minimum(np.arange(counts.max(initial=1))[:, None], counts - 1))
+        extremes: dict[str, Tensor] = {}
+        for name, sampler in self.samplers.items():
+            cfg, slot, parameter = sampler.cfg, _slot(sampler), sampler.cfg.parameter
+            nominal = self._nominal(cfg.field, every.to(self._sim.device))
+            before = extremes.get(slot, nominal)
+            after = [before.clone(), before.clone()]
+            for values, end in zip(after, cfg.limits, strict=True):
+                sampler.apply(values, values.new_full((1, 1, 1), end))
+            extremes[slot] = torch.cat(after)
+            with within(f"task.randomization.{name}"):
+                require(slot not in self._unread, f"no term of the task applies {cfg.field}")
+                require(cfg.operation != "scale" or sampler.selected(before).any(), "it scales a value that is 0")
+                lowest = sampler.selected(extremes[slot].amin(dim=0, keepdim=True))
+                must_exceed = parameter.positive & (sampler.selected(nominal).amax(dim=0, keepdim=True) > 0)
+                bad = torch.where(must_exceed, lowest <= parameter.minimum, lowest < parameter.minimum)
+                require(not bad.any(), f"the range lets {cfg.field} fall to {lowest.min():g}, which is not physical")
+                if cfg.field == "body_inertia":
+                    _check_triangle(*after, together=cfg.shared)
+            if cfg.field == "body_mass" and name in self.ranges and "body_inertia" not in self._slots:
+                message = "changes mass and leaves inertia unchanged; use pseudo_inertia, or payload for a point mass"
+                warnings.warn(f"task.randomization.{name} {message}", stacklevel=1)
+
+    def _count(self, field: str) -> int:
+        element = PARAMETERS[field].element
+        return 1 if element == "world" else getattr(self._scene.model, _COUNTS[element])
+
+    def _nominal(self, field: str, variants: Tensor) -> Tensor:
+        """(worlds, elements, axes)."""
+        parameter, rows = PARAMETERS[field], len(variants)
+        shape = (rows, self._count(field), 1 if parameter.lifecycle == "interval" else len(parameter.axes) or 1)
+        if parameter.nominal is not None:
+            return torch.full(shape, parameter.nominal, dtype=torch.float64, device=variants.device)
+        if parameter.writes:
+            return self._sim.nominal(field, variants).view(shape)
+        return self._scene.motors.nominal[field].repeat(rows, 1).view(shape)
+
+    def _lower(self, values: dict[str, Tensor], variants: Tensor) -> Payload:
+        """From parameters to the model fields that they stand for."""
+        fields = {name: value.squeeze(1 if name == "gravity" else 2) for name, value in values.items()}
+        special = {name: fields.pop(name) for name in values if PARAMETERS[name].nominal is not None}
+        for field in {field for name in special for field in PARAMETERS[name].writes} - fields.keys():
+            fields[field] = self._sim.nominal(field, variants)
+        if "body_iquat" in special:
+            fields["body_iquat"] = quat_mul(quat_from_rotvec(special["body_iquat"]), fields["body_iquat"])
+        if "pseudo_inertia" in special:
+            names = PARAMETERS["pseudo_inertia"].writes
+            mass, ipos, moments, iquat = (fields[name] for name in names)
+            new = inertia.perturb(mass, ipos, moments, iquat, special["pseudo_inertia"], self._reshapes)
+            fields |= dict(zip(names, new, strict=True))
+            if not self._moves_frames:  # writing these makes CPU worlds larger and slower
+                del fields["body_ipos"], fields["body_iquat"]
+        if "payload" in special:
+            fields["body_mass"] += special["payload"]
+        if "motor_strength" in special:
+            fields["kp"] *= special["motor_strength"]
+            fields["kd"] *= special["motor_strength"]
+            fields["actuator_forcerange"] *= special["motor_strength"][..., None]
+        return cast(Payload, fields)
+
+
+def _slot(sampler: Sampler) -> str:
+    """Terms on one parameter act in turn on the same values, but each push has a magnitude of its own."""
+    return f"magnitude/{sampler.name}" if sampler.cfg.parameter.lifecycle == "interval" else sampler.cfg.field
+
+
+def _check_triangle(low: Tensor, high: Tensor, together: bool) -> None:
+    cases = [(low, low), (high, high)] if together else [(high, low)]
+    fits = all((one <= (rest.roll(1, -1) + rest.roll(2, -1)) * (1 + 1e-6)).all() for one, rest in cases)
+    require(
+        fits, "the range lets one moment exceed the sum of the others; scale with shared: true, or use pseudo_inertia"
+    )

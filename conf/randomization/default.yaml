@@ -1,0 +1,2 @@
+# Each term's `range`.
+width: 1.0

@@ -1,0 +1,2 @@
+# The task's terms are off. Evaluation can still sweep them.
+enabled: false

@@ -1,0 +1,2 @@
+# Each term's `strong` range.
+width: 2.0
