@@ -52,5 +52,5 @@ task:
     goal_distance: {func: object_goal_distance, reduce: last}
 
 fleet: {num_envs: 256}
-train: {iterations: 400}
+train: {iterations: 700}
 algo: {steps: 16, minibatches: 4, init_std: 0.7, gamma: 0.95, target_kl: 0.02, entropy_weight: 0.002}

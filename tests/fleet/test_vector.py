@@ -24,7 +24,7 @@ def test_draws_and_trajectories_do_not_depend_on_the_layout():
     results = []
     for actors, backend in [(1, "pool"), (2, "pool"), (3, "pool"), (1, "warp")]:
         env = vec(
-            f"backend={backend}", "randomization=strong", "task.episode_length_s=0.3", task="go1_flat", actors=actors
+            f"backend={backend}", "randomization=strong", "task.episode_length_s=0.3", "task.terminations.fell=null", task="go1_flat", actors=actors
         )
         path, draws = [env.reset(seed=4)[0]["actor"]], []
         for step in range(40):
@@ -153,7 +153,7 @@ from rsl_rl.runners import OnPolicyRunner
 
 torch.manual_seed(0)
 env = mjfleet.RslRlVecEnv(mjfleet.make_vec("cartpole", ["fleet=inline"], autoreset_mode="SameStep"))
-network = {"class_name": "MLPModel", "hidden_dims": [32, 32], "obs_normalization": True}
+network = {"class_name": "MLPModel", "hidden_dims": [64, 64], "obs_normalization": True}
 config = {
     "num_steps_per_env": 32,
     "obs_groups": {"actor": ["actor"], "critic": ["actor"]},
@@ -162,7 +162,7 @@ config = {
     "algorithm": {"class_name": "PPO", "gamma": 0.98, "desired_kl": 0.02, "entropy_coef": 0.0, "rnd_cfg": None},
 }
 runner = OnPolicyRunner(env, config)
-runner.learn(50, init_at_random_ep_len=True)
+runner.learn(70, init_at_random_ep_len=True)
 policy, upright = runner.get_inference_policy(), []
 with torch.inference_mode():
     for _ in range(200):

@@ -25,7 +25,8 @@ TASKS = ("cartpole", "go1_flat", "lift")
 @pytest.mark.parametrize("name", TASKS)
 def test_every_term_agrees_with_the_pool(name):
     """One control step from the same state. The tolerance is stated in docs/backends.md."""
-    pool, other = (make_env(task(name), 6, backend, seed=1) for backend in ("pool", "warp"))
+    roomy = BackendCfg("warp", njmax=128 if name == "lift" else None)
+    pool, other = (make_env(task(name), 6, backend, seed=1) for backend in ("pool", roomy))
     torch.testing.assert_close(other.reset()["actor"].cpu(), pool.reset()["actor"], atol=1e-5, rtol=0)
     gaps, touched = [], False
     for step in range(40):
@@ -50,6 +51,7 @@ def test_views_share_warps_memory_and_steps_replay_graphs(monkeypatch):
     env = make_env(task("cartpole", episode_length_s=0.04), 2, "warp")
     env.reset()
     env.step(zeros(env))
+    env.sim.forward()
     assert env.sim.qpos.data_ptr() == env.sim._main.data.qpos.ptr
     for launcher in ("launch", "launch_tiled"):
         monkeypatch.setattr(warp, launcher, lambda *args, **kwargs: pytest.fail("a kernel ran outside a graph"))

@@ -1,36 +1,34 @@
-"""Describes, as plain data, what a policy of a task sees and does."""
+"""Describes, as plain data, what a policy of a task sees and does. Exports carry this as their metadata."""
 
+import inspect
+from functools import partial
 from typing import Any
 
+from mjfleet.config import plain
+from mjfleet.env.actions import Action
 from mjfleet.env.env import Env
-from mjfleet.env.term import function_of
+from mjfleet.env.observations import ObservationGroup, ObservationTerm
+from mjfleet.env.term import Command, function_of
+from mjfleet.scene.selection import Selection
+from mjfleet.sim.fields import position_servos, read_field
 
 Interface = dict[str, Any]
 
+_JOINT_TERMS = ("joint_pos_rel", "joint_sin_cos", "joint_vel")
+
 
 def describe(env: Env) -> Interface:
-    observations = {
-        name: {
-            "size": group.size,
-            "history": group.cfg.history,
-            "terms": [
-                {
-                    "name": label,
-                    "func": getattr(function_of(term.cfg), "__name__", "custom"),
-                    "size": term.size,
-                    "scale": term.cfg.scale,
-                    "clip": term.cfg.clip and list(term.cfg.clip),
-                }
-                for label, term in group.terms.items()
-            ],
-        }
-        for name, group in env.observations.groups.items()
+    return {
+        "task": env.cfg.name,
+        "control_period": env.dt,
+        "substeps": env.cfg.substeps,
+        "observations": {name: _group(env, group) for name, group in env.observations.groups.items()},
+        "actions": [_action(env, name, term) for name, term in env.actions.terms.items()],
+        "commands": {
+            name: {"labels": list(item.labels), "ranges": None if item.bounds is None else item.bounds.tolist()}
+            for name, item in env.commands.items()
+        },
     }
-    actions = [
-        {"name": name, "func": type(term).__name__, "labels": list(term.labels), **term.describe()}
-        for name, term in env.actions.terms.items()
-    ]
-    return {"observations": observations, "actions": actions, "control_period": env.dt}
 
 
 def difference(ours: Interface, theirs: Interface, groups: tuple[str, ...] = ("actor", "critic")) -> str | None:
@@ -42,17 +40,62 @@ def difference(ours: Interface, theirs: Interface, groups: tuple[str, ...] = ("a
     return None
 
 
+def _group(env: Env, group: ObservationGroup) -> dict[str, Any]:
+    terms, start = [], 0
+    for name, term in group.terms.items():
+        terms.append({"name": name, "start": start, "size": term.size, **_observation(env, term)})
+        start += term.size
+    return {"size": group.size, "history": group.cfg.history, "terms": terms}
+
+
+def _observation(env: Env, term: ObservationTerm) -> dict[str, Any]:
+    func = function_of(term.cfg)
+    facts = {"func": getattr(func, "__name__", "custom"), "scale": term.cfg.scale, "clip": plain(term.cfg.clip)}
+    params = {**term.cfg.params, **(term.compute.keywords if isinstance(term.compute, partial) else {})}
+    defaults = {name: item.default for name, item in inspect.signature(func).parameters.items()}
+    numbers = {name: value for name, value in (defaults | params).items() if isinstance(value, int | float)}
+    for value in params.values():
+        if isinstance(value, Selection):
+            facts |= {"entity": value.name, "root_body": value.entity.body_names[0]}
+            facts["site_names"] = list(value.names["site"])
+            if facts["func"] in _JOINT_TERMS:
+                facts |= {"joint_names": list(value.names["joint"]), "default_pos": value.default_joint_pos.tolist()}
+        elif isinstance(value, Command):
+            facts["command"] = next(name for name, command in env.commands.items() if command is value)
+    return facts | {"params": numbers}
+
+
+def _action(env: Env, name: str, term: Action) -> dict[str, Any]:
+    """Every list is in the order of the term's own actuators, which need not be the model's."""
+    model, motors, ids = env.scene.model, env.scene.motors, list(term.actuators)
+    servos = position_servos(model)
+    kp = (read_field(model, "kp") * servos + motors.nominal["pd_kp"].cpu().numpy())[ids]
+    kd = (read_field(model, "kd") * servos + motors.nominal["pd_kd"].cpu().numpy())[ids]
+    return {
+        "name": name,
+        "func": type(term).__name__,
+        "labels": list(term.labels),
+        "actuator_names": [model.actuator(i).name for i in ids],
+        "control": ["pd" if motors.explicit[i] else "position" if servos[i] else "direct" for i in ids],
+        "kp": kp.tolist(),
+        "kd": kd.tolist(),
+        "effort_limit": [float(model.actuator_forcerange[i, 1]) if model.actuator_forcelimited[i] else None for i in ids],
+        **plain(term.describe()),
+    }
+
+
 def _layout(interface: Interface, groups: tuple[str, ...]) -> dict[str, object]:
     layout: dict[str, object] = {}
     for name, group in interface["observations"].items():
         if name in groups:
             for term in group["terms"]:
-                for aspect in ("size", "func", "scale", "clip"):
-                    layout[f"the {aspect} of observation {name}.{term['name']}"] = term[aspect]
+                for aspect in ("size", "func", "scale", "clip", "joint_names", "default_pos", "params"):
+                    layout[f"the {aspect} of observation {name}.{term['name']}"] = term.get(aspect)
             layout[f"the order of observation group {name}"] = [term["name"] for term in group["terms"]]
             layout[f"the history of observation group {name}"] = group["history"]
     for term in interface["actions"]:
         layout[f"the size of action {term['name']}"] = len(term["labels"])
-        layout |= {f"the {aspect} of action {term['name']}": term.get(aspect) for aspect in ("func", "labels", "scale")}
+        for aspect in ("func", "labels", "scale", "offset", "clip"):
+            layout[f"the {aspect} of action {term['name']}"] = term.get(aspect)
     layout["the order of the actions"] = [term["name"] for term in interface["actions"]]
     return layout | {"the control period": round(interface["control_period"], 9)}

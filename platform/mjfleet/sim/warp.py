@@ -16,7 +16,7 @@ from mjfleet.sim import queries
 from mjfleet.sim.backend import DIVERGED_SPEED, Alignment, Backend, BackendCfg, Capabilities, Overflow
 from mjfleet.sim.fields import FIELDS, NEED_REFRESH, position_servos
 from mjfleet.sim.models import Combination, Models
-from mjfleet.sim.warp_engine import Engine, put_model
+from mjfleet.sim.warp_engine import Engine, put_model, view
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +50,7 @@ class WarpBackend(Backend):
         self._main = Engine(shared, layout, self.num_worlds, name, **buffers)
         self._spare = Engine(shared, layout, min(self.num_worlds, max(4, self.num_worlds // 32)), name, **buffers)
         self._mask = wp.zeros(self.num_worlds, dtype=bool, device=name)
-        self._mask_view = wp.to_torch(self._mask)
+        self._mask_view = view(self._mask)
         self._servos = torch.tensor(position_servos(layout), dtype=torch.bool, device=self.device)
         self._initial_history = self._main["history"][0].clone()
         self._queries = queries.Queries(layout, self.device)

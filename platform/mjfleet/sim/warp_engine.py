@@ -65,19 +65,19 @@ class Engine:
     def __getitem__(self, name: str) -> Tensor:
         """A data field, sharing its memory."""
         if name not in self._views:
-            self._views[name] = _view(getattr(self.data, name))
+            self._views[name] = view(getattr(self.data, name))
         return self._views[name]
 
     def field(self, name: str) -> Tensor:
         """A model field, sharing its memory. It has one row for all worlds until `expand`."""
-        return _view(getattr(self._holder(name), name))
+        return view(getattr(self._holder(name), name))
 
     def expand(self, name: str) -> Tensor:
         """Give each world its own row of a model field."""
         if name not in self.per_world:
             shared = getattr(self._holder(name), name)
             rows = wp.empty((self.worlds, *shared.shape[1:]), dtype=shared.dtype, device=self._device)
-            self.per_world[name] = _view(rows).copy_(_view(shared))
+            self.per_world[name] = view(rows).copy_(view(shared))
             setattr(self._holder(name), name, rows)
             self._graphs.clear()
         return self.per_world[name]
@@ -95,8 +95,7 @@ class Engine:
         return getattr(self.model, _HOLDERS[name]) if name in _HOLDERS else self.model
 
 
-def _view(array: Any) -> Tensor:
-    if array.size == 0:  # it has no memory to share
-        shape = (*array.shape, *getattr(array.dtype, "_shape_", ()))
-        return torch.zeros(shape, device=wp.device_to_torch(array.device))
-    return wp.to_torch(array)
+def view(array: Any) -> Tensor:
+    """A tensor on a Warp array's memory."""
+    with torch.device(wp.device_to_torch(array.device)):  # on `cpu`, Warp would use torch's default device
+        return wp.to_torch(array) if array.size else torch.zeros(*array.shape, *getattr(array.dtype, "_shape_", ()))

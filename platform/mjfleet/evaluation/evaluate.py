@@ -1,0 +1,57 @@
+"""Runs a matrix on a crew of workers."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from mjfleet.errors import require
+from mjfleet.evaluation.cfg import EvalCfg
+from mjfleet.evaluation.episodes import Outcome, run_batch
+from mjfleet.evaluation.matrix import Matrix
+from mjfleet.evaluation.results import Results
+from mjfleet.fleet.cfg import FleetCfg
+from mjfleet.fleet.crew import Crew, Job
+from mjfleet.fleet.machine import Capacity, torch_threads, usable_cores
+from mjfleet.fleet.placement import place_backend
+from mjfleet.fleet.shard import join_episodes
+from mjfleet.sim.backend import BackendCfg
+
+
+def backends_for(cfg: EvalCfg, fleet: FleetCfg, backend: BackendCfg, capacity: Capacity) -> list[BackendCfg]:
+    """The backends to evaluate on, with the settings that the config has for each, and their devices decided."""
+    known = {item.name: item for item in [group.backend or backend for group in fleet.groups] or [backend]}
+    require(
+        not cfg.backends or backend == BackendCfg() or backend.name in cfg.backends,
+        f"eval.backends leaves out backend={backend.name}",
+    )
+    return [place_backend(known.get(name, BackendCfg(name)), capacity) for name in cfg.backends or known]
+
+
+def evaluate(matrix: Matrix, crew: Crew, progress: Callable[[int, int], None] | None = None) -> Results:
+    groups = matrix.groups_of_rows()
+    # With fewer batches than workers, each batch may have the idle ones' cores.
+    threads = max(1, sum(seat.threads for seat in crew.seats) // len(groups)) if crew.on_one_machine else 1
+
+    def job(rows: np.ndarray) -> Job:
+        on_gpu = matrix.backends[matrix.cells[rows[0] // matrix.cfg.episodes].backend].device == "cuda"
+        return Job(on_gpu, run_batch, lambda seat: (matrix.batch(rows), max(seat.threads, threads)))
+
+    outcomes: list[Outcome] = crew.map([job(rows) for rows in groups], progress)
+    order = np.argsort(np.concatenate(groups))
+    table = join_episodes([outcome.episodes for outcome in outcomes])
+    return Results(matrix, {name: column.numpy()[order] for name, column in table.items()})
+
+
+def replay(matrix: Matrix, row: int) -> Outcome:
+    """One episode again, in this process. Its whole batch runs with it, so that even the rounding is the same."""
+    total = len(matrix.cells) * matrix.cfg.episodes
+    require(0 <= row < total, f"row must be from 0 to {total - 1}")
+    rows = next(rows for rows in matrix.groups_of_rows() if row in rows)
+    with torch_threads(1):
+        return run_batch(matrix.batch(rows), usable_cores(), watch=rows.tolist().index(row))
+
+
+def capped(cfg: EvalCfg, fleet: FleetCfg) -> EvalCfg:
+    """No batch is larger than the whole fleet."""
+    return replace(cfg, batch=min(cfg.batch, fleet.num_envs))

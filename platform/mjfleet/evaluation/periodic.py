@@ -1,0 +1,52 @@
+"""Evaluation during training."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import replace
+
+from mjfleet.env.cfg import EnvCfg
+from mjfleet.evaluation.cfg import EvalCfg
+from mjfleet.evaluation.evaluate import backends_for, capped, evaluate
+from mjfleet.evaluation.matrix import Matrix
+from mjfleet.evaluation.results import Results
+from mjfleet.evaluation.subjects import Subject
+from mjfleet.evaluation.video import film_episode
+from mjfleet.fleet.training import Observer, Training
+
+
+class PeriodicEvaluation(Observer):
+    """It runs on the training's actors but in worlds of its own, so the training goes exactly as without it.
+
+    The best checkpoint, by success and then by return, is kept as `checkpoints/best.pt`.
+    """
+
+    def __init__(self, task: EnvCfg, cfg: EvalCfg, run: Training) -> None:
+        training = run.cfg
+        backends = backends_for(cfg, training.fleet, training.backend, run.driver.fleet.capacity)
+        self._every = cfg.every or training.train.iterations
+        # The next seed, so that these are not the episodes that the training starts with.
+        self._matrix = Matrix(task, [self._subject(run)], capped(cfg, training.fleet), backends, training.seed + 1)
+        self.latest: Results | None = None
+        """The results of the last iteration, if it was evaluated."""
+
+    def measure(self, run: Training) -> Mapping[str, float]:
+        iteration, self.latest = run.driver.iteration, None
+        if iteration % self._every and iteration < run.cfg.train.iterations:
+            return {}
+        subject = self._subject(run)
+        self._matrix.subjects = [subject]
+        self.latest = evaluate(self._matrix, run.driver.fleet.crew)
+        scores = {name: item["mean"] for name, item in self.latest.summary["checkpoints"][0]["measures"].items()}
+        record = run.folder.path / "best.json"
+        best = json.loads(record.read_text()) if record.exists() else None
+        if best is None or (scores["success"], scores["return"]) > (best["success"], best["return"]):
+            replace(subject.checkpoint, worlds=[]).save(run.folder.path / "checkpoints/best.pt")
+            run.folder.write_json(record.name, {"iteration": iteration, **scores})
+        if self._matrix.cfg.video:
+            film_episode(self.latest, run.folder.path / f"videos/{iteration:07d}.mp4")
+        passed = {} if self.latest.summary["passed"] is None else {"eval/passed": float(self.latest.summary["passed"])}
+        return {f"eval/{name}": value for name, value in scores.items()} | passed
+
+    @staticmethod
+    def _subject(run: Training) -> Subject:
+        return Subject(f"iteration {run.driver.iteration}", run.driver.checkpoint(run.config))
