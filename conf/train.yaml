@@ -7,6 +7,7 @@ defaults:
   - randomization: default
   - algo: ppo
   - logger: wandb
+  - eval: null
   - scene: null # chosen by the task
   - variants: null # likewise
   - task: go1_flat

@@ -6,7 +6,10 @@ import math
 import pkgutil
 import types
 import typing
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from importlib import metadata
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
@@ -15,6 +18,7 @@ from mjfleet.errors import ConfigError, require, unknown, within
 T = TypeVar("T")
 
 _SCALARS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+_trusted: ContextVar[tuple[str, ...] | None] = ContextVar("trusted", default=None)
 
 
 def build(kind: type[T], value: object, key: str = "") -> T:
@@ -58,12 +62,34 @@ def plain(value: Any) -> Any:
 
 def import_callable(path: str) -> Callable[..., Any]:
     """The function or class at `package.module.name`."""
+    _require_trusted(path, path)
     try:
         found = pkgutil.resolve_name(path)
     except (ImportError, AttributeError, ValueError) as error:
         raise ConfigError(f"cannot import {path!r}: {error}") from error
     require(callable(found), f"{path!r} is not a function or a class")
+    _require_trusted(getattr(found, "__module__", None) or "", path)  # a trusted module may hold others' functions
     return found
+
+
+@contextmanager
+def imports_limited_to(modules: Iterable[str]) -> Iterator[None]:
+    """For a config from someone else: allow only these modules, the term library, and installed task packages."""
+    installed = [point.module for point in metadata.entry_points(group="mjfleet.tasks")]
+    token = _trusted.set(("mjfleet.terms", "mjfleet_tasks", *installed, *modules))
+    try:
+        yield
+    finally:
+        _trusted.reset(token)
+
+
+def _require_trusted(name: str, path: str) -> None:
+    trusted, dotted = _trusted.get(), f"{name.replace(':', '.')}."
+    require(
+        trusted is None or dotted.startswith(tuple(f"{module}." for module in trusted)),
+        f"the checkpoint's config would run {path!r}, which is not in an installed task package. If you "
+        f"trust that code, add trust=[{dotted.partition('.')[0]}].",
+    )
 
 
 def _leaf(hint: Any, value: Any) -> Any:

@@ -14,7 +14,7 @@ from mjfleet import (
     train,
 )
 from mjfleet.fleet.driver import Driver
-from mjfleet.fleet.shard import Shard
+from mjfleet.fleet.shard import Shard, open_shard
 
 
 def test_same_seed_gives_the_same_weights():
@@ -28,8 +28,7 @@ def test_round_is_a_pure_function_of_snapshot_and_plan():
     with driver.fleet:
         driver.iterate()
         (original,) = driver.fleet.each(Shard.collect, driver.plan())
-    fresh = Shard(driver.fleet.blueprints[0][1])
-    fresh.restore(driver.snapshots)
+    fresh = open_shard(driver.task.blueprint(np.arange(8), driver.cfg.backend), 1, driver.fleet.snapshots)
     again = fresh.collect(driver.plan())
     assert_same(vars(original.rollout), vars(again.rollout))
     assert_same(original.snapshot, again.snapshot)

@@ -48,11 +48,14 @@ def test_mixed_fleet_logs_each_backend_and_variant_and_redeals_on_both():
         dealt = driver.task.variants[:, 0].copy()
         dealt[:2] = 5
         driver.dealer.redeal("object", dealt)
-        driver.fleet.each(lambda shard: shard._prepare(driver.plan()))
+        driver.fleet.each(torch.inference_mode()(lambda shard: shard._prepare(driver.plan())))
         assert by_world(driver, object_mass)[:4].tolist() == pytest.approx([0.08, 0.08, 0.3, 0.3])
         assert (by_world(driver, lambda env: env.clock.episode) - before).tolist() == [1, 1] + [0] * 10
     for backend in ("pool", "warp"):
-        assert metrics[f"fleet/{backend}/return"] != metrics["episode/return"] and metrics[f"fleet/{backend}/steps_per_s"] > 0
+        assert (
+            metrics[f"fleet/{backend}/return"] != metrics["episode/return"]
+            and metrics[f"fleet/{backend}/steps_per_s"] > 0
+        )
     assert metrics["variant/object/brick/worlds"] == 2 and metrics["variant/object/brick/length"] > 1
     assert metrics["variant/object/wedge/worlds"] == 0 and "variant/object/wedge/return" not in metrics
 

@@ -24,7 +24,12 @@ def test_draws_and_trajectories_do_not_depend_on_the_layout():
     results = []
     for actors, backend in [(1, "pool"), (2, "pool"), (3, "pool"), (1, "warp")]:
         env = vec(
-            f"backend={backend}", "randomization=strong", "task.episode_length_s=0.3", "task.terminations.fell=null", task="go1_flat", actors=actors
+            f"backend={backend}",
+            "randomization=strong",
+            "task.episode_length_s=0.3",
+            "task.terminations.fell=null",
+            task="go1_flat",
+            actors=actors,
         )
         path, draws = [env.reset(seed=4)[0]["actor"]], []
         for step in range(40):

@@ -9,6 +9,7 @@ from mjfleet import ConfigError, NetworkCfg, PpoCfg, RunError
 from mjfleet.learn.checkpoint import Checkpoint, DamagedCheckpoint
 from mjfleet.learn.networks import kl_divergence, log_prob
 from mjfleet.learn.normalizer import Normalizer
+from mjfleet.learn.peers import Peers
 from mjfleet.learn.ppo import Ppo
 from mjfleet.learn.rollout import Rollout, advantages
 
@@ -24,6 +25,7 @@ def random_rollout(seed, steps=12, worlds=5):
         torch.randn(steps, worlds, 3),
         torch.randn(steps + 1, worlds, 1),
         torch.randn(steps, worlds, 2),
+        torch.zeros(steps, worlds),
         torch.randn(steps, worlds),
         (kind == 0) | (kind == 2),
         kind == 1,
@@ -57,7 +59,7 @@ def test_normalizer_merges_batches_exactly():
     batches = [np.random.default_rng(n).normal(n, n + 1, (50 * n, 3)) for n in range(5)]
     normalizer = Normalizer(3, torch.device("cpu"))
     for batch in batches:
-        normalizer.update(torch.tensor(batch, dtype=torch.float32))
+        normalizer.update(*Peers().moments(torch.tensor(batch, dtype=torch.float32)))
     np.testing.assert_allclose(normalizer.mean, np.vstack(batches).mean(0), rtol=1e-5)
     np.testing.assert_allclose(normalizer.var, np.vstack(batches).var(0), rtol=1e-5)
 
@@ -82,7 +84,7 @@ def bandit_round(learner, worlds=256):
         )
     yes, none = torch.ones(1, worlds, dtype=torch.bool), torch.zeros(0, 2, dtype=torch.long)
     reward = -(action - seen)[..., 0].square()
-    return Rollout(seen, seen.repeat(2, 1, 1), action, reward, yes, ~yes, yes, seen[0, :0], none)
+    return Rollout(seen, seen.repeat(2, 1, 1), action, 0 * reward, reward, yes, ~yes, yes, seen[0, :0], none)
 
 
 @pytest.mark.parametrize("bf16", [False, True])

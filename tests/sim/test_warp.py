@@ -44,7 +44,10 @@ def test_every_term_agrees_with_the_pool(name):
     gaps = torch.cat(gaps)
     print(f"median {gaps.median(0)[0].max():.1e}, 95% {gaps.quantile(0.95, 0).max():.1e}, worst {gaps.max():.1e}")
     assert touched or name != "lift"
-    assert gaps.quantile(0.95, dim=0).max() < 2e-2 and gaps.median(dim=0)[0].max() < 1e-3
+    if name == "lift":  # the engines choose different contact points on meshes, and a touch may come a step apart
+        assert gaps.quantile(0.95, dim=0).max() < 3e-2 and gaps.median(dim=0)[0].max() < 5e-3
+    else:
+        assert gaps.max() < 2e-4
 
 
 def test_views_share_warps_memory_and_steps_replay_graphs(monkeypatch):
@@ -126,7 +129,7 @@ def test_no_tensor_is_made_without_a_device(name):
         fragment = shard.collect(Plan(0, network, weights, steps=12, ranges=env.randomizer.ranges, reset=np.arange(6)))
         for timer in env.timers:
             timer.fire(env.sim.all_ids)
-        shard.restore([fragment.snapshot])
+        env.restore(fragment.snapshot)
         assert not strays
         torch.zeros(1)
     assert len(strays) == 1 and fragment.rollout.truncated.any()

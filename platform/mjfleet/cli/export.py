@@ -1,19 +1,63 @@
-"""`mjfleet export-scene`."""
+"""`mjfleet export` and `mjfleet export-scene`."""
 
+import json
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
-from mjfleet.cli.hydra_edge import launch
+import torch
+
+from mjfleet.cli.hydra_edge import Arguments, launch
+from mjfleet.cli.restoring import TASK_KEYS, launch_with_checkpoints
 from mjfleet.cli.schema import ExportSceneCommand, build_task
-from mjfleet.config import build
+from mjfleet.config import build, plain
+from mjfleet.env.randomization.sizes import scene_with_sizes
+from mjfleet.errors import ConfigError, require
+from mjfleet.evaluation.subjects import load_subjects
+from mjfleet.learn.checkpoint import write_atomically
+from mjfleet.learn.export import to_onnx
 from mjfleet.scene.builder import SceneBuilder
+
+METADATA_FORMAT = 1
+
+
+def policy(arguments: Sequence[str]) -> None:
+    """Needs nothing but the checkpoint: no model file, and no code of the task."""
+    parsed = Arguments.parse(arguments)
+    parsed.only("export", ("checkpoint", "out"))
+    location = parsed.value("checkpoint")
+    require(isinstance(location, str) and not parsed.flags, "give checkpoint=FOLDER, and optionally out=policy.onnx")
+    subject, *others = load_subjects(location)
+    require(not others, f"{location} holds several runs. Choose one, such as {location}/0")
+    out, interface = _output(parsed.value("out") or "policy.onnx", ".onnx"), subject.checkpoint.interface
+    metadata = {"format": METADATA_FORMAT, **interface, "observations": {"actor": interface["observations"]["actor"]}}
+    write_atomically(out, to_onnx(subject.brain.on(torch.device("cpu")), metadata))
+    write_atomically(out.with_suffix(".json"), json.dumps(metadata, indent=2).encode())
+    print(f"Wrote {out}. Its metadata is inside it, and in {out.with_suffix('.json')}")
 
 
 def scene(arguments: Sequence[str]) -> None:
-    launch(ExportSceneCommand, "train", arguments, _scene_job)
+    parsed = Arguments.parse(arguments)
+    parsed.only("export-scene", (*TASK_KEYS, "out", "variant"))
+    if parsed.value("checkpoint"):
+        launch_with_checkpoints(ExportSceneCommand, parsed, _write_scene)
+    else:
+        launch(
+            plain(ExportSceneCommand()), "train", parsed, lambda config: _write_scene(build(ExportSceneCommand, config))
+        )
 
 
-def _scene_job(config: dict[str, Any]) -> None:
-    cfg = build(ExportSceneCommand, config)
-    SceneBuilder(build_task(cfg).scene).to_zip(cfg.out, cfg.variant)
+def _write_scene(cfg: ExportSceneCommand, *unused: Any) -> None:
+    builder = SceneBuilder(scene_with_sizes(build_task(cfg)))
+    builder.to_zip(_output(cfg.out, ".zip"), cfg.variant)
     print(f"Wrote {cfg.out}. Its keyframe 'init' is the initial state.")
+
+
+def _output(name: str, suffix: str) -> Path:
+    path = Path(name).expanduser()
+    require(path.suffix.lower() == suffix and not path.is_dir(), f"out must name a {suffix} file, not {name}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ConfigError(f"out: cannot make the folder {path.parent}: {error.strerror}") from error
+    return path

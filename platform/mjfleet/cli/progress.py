@@ -1,6 +1,5 @@
 """Tells the person at the terminal how a run is going."""
 
-import shlex
 import time
 from collections.abc import Mapping
 from typing import Any
@@ -11,6 +10,8 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
+from mjfleet.commands import command_line
+from mjfleet.fleet.storage import is_url
 from mjfleet.fleet.training import Observer, Training
 
 _SECONDS_BETWEEN_LINES = 5.0
@@ -59,7 +60,14 @@ class Progress(Observer):
     def ended(self, run: Training, summary: Mapping[str, Any]) -> None:
         if self._live:
             self._live.stop()
-        folder = shlex.quote(str(run.folder.path))
-        print(f"Run {summary['status']} at iteration {summary['iterations']}. It is in {folder}")
-        more = f" train.iterations={2 * summary['iterations']}" if summary["status"] == "finished" else ""
-        print(f"Train on with:\n  mjfleet train --config-dir {folder} --config-name config run.resume=true{more}")
+        location, done = run.folder.location, summary["iterations"]
+        print(f"Run {summary['status']} at iteration {done}. It is in {location}")
+        if summary["status"] == "finished":
+            print(
+                "Next:", *(command_line(name, checkpoint=location) for name in ("play", "eval", "export")), sep="\n  "
+            )
+        elif is_url(location):
+            print("To continue, run the same command with run.resume=true.")
+        elif done:
+            flags = ("--config-dir", location, "--config-name", "config")
+            print(f"Continue with:\n  {command_line('train', *flags, run__resume='true')}")

@@ -8,6 +8,7 @@ from mjfleet.env.cfg import EnvCfg
 from mjfleet.env.randomization.cfg import RangesCfg
 from mjfleet.env.term import resolve_params
 from mjfleet.errors import require, within
+from mjfleet.evaluation.cfg import EvalCfg
 from mjfleet.fleet.cfg import TrainingCfg
 from mjfleet.scene.cfg import SceneCfg
 
@@ -21,6 +22,10 @@ class LoggerCfg:
     name: str | None = None
     group: str | None = None
     tags: tuple[str, ...] = ()
+    artifacts: bool = True
+    """Log the last and the best checkpoint when the run ends."""
+    timeout_s: float = 20.0
+    """How long to try the service at the start, before going offline."""
 
 
 @dataclass(frozen=True)
@@ -34,11 +39,45 @@ class TaskKeys:
 
 @dataclass(frozen=True)
 class TrainCommand(TaskKeys, TrainingCfg):
+    eval: EvalCfg = field(default_factory=EvalCfg)
     logger: LoggerCfg = field(default_factory=LoggerCfg)
 
 
 @dataclass(frozen=True)
-class ExportSceneCommand(TrainCommand):
+class CheckpointCommand(TrainCommand):
+    """It has training's keys too, because task files set some."""
+
+    checkpoint: str | tuple[str, ...] = ()
+    trust: tuple[str, ...] = ()
+    """Modules that a checkpoint's config may import, besides installed task packages."""
+
+
+@dataclass(frozen=True)
+class PlayCommand(CheckpointCommand):
+    evaluation: str | None = None
+    row: int | None = None
+    """Of the evaluation's `episodes.csv`. By default the worst episode."""
+    viewer: Literal["browser", "native"] = "browser"
+    out: str | None = None
+    """Write an MP4, and show no viewer."""
+    port: int = 8080
+    seconds: float | None = None
+    world: int = 0
+    worlds: int = 4
+    """How many there are to switch between; at least one for each variant."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self.out is None or self.out.lower().endswith(".mp4"), "out must name an .mp4 file")
+        require(self.out is None or self.viewer == "browser", "give viewer or out, not both")
+        require(
+            self.world >= 0 and (self.seconds is None or self.seconds > 0), "world and seconds must not be negative"
+        )
+        require(0 <= self.port < 65536, "port must be from 0 to 65535")
+
+
+@dataclass(frozen=True)
+class ExportSceneCommand(CheckpointCommand):
     out: str = "scene.zip"
     variant: dict[str, str] = field(default_factory=dict)
     """The variant to export, by entity. By default the first."""

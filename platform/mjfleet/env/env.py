@@ -18,7 +18,7 @@ from mjfleet.env.random import Clock, Random
 from mjfleet.env.randomization.disturbances import bind_provider, disturbances
 from mjfleet.env.randomization.engine import Randomizer
 from mjfleet.scene.scene import Scene
-from mjfleet.sim.backend import BackendCfg, Overflow, Snapshot
+from mjfleet.sim.backend import BackendCfg, Overflow, Snapshot, rows_of
 from mjfleet.sim.models import Models
 from mjfleet.sim.registry import make_backend
 
@@ -169,11 +169,16 @@ class Env:
             try:
                 return work()
             except Overflow as overflow:
-                if start is None:
-                    raise
-                log.info("Warp's buffers grow to %s, and the round runs again.", overflow.sizes)
-                self.sim.grow(overflow.sizes)
+                self.grow(overflow)
+                assert start is not None
                 self.restore(start)
+
+    def grow(self, overflow: Overflow) -> None:
+        """Enlarge the buffers that overflowed, or raise the error if the config forbids that."""
+        if not self._may_grow:
+            raise overflow
+        log.info("Warp's buffers grow to %s, and the steps run again.", overflow.sizes)
+        self.sim.grow(overflow.sizes)
 
     def configure(self, settings: Mapping[str, float]) -> None:
         for name, value in settings.items():
@@ -189,7 +194,7 @@ class Env:
         _, ours, theirs = np.intersect1d(self.world_ids, snapshot["world_ids"].numpy(), return_indices=True)
         if len(ours):
             ids = torch.tensor(ours, device=self.device)
-            rows = {name: values[torch.from_numpy(theirs)] for name, values in snapshot.items()}
+            rows = rows_of(snapshot, theirs)
             self.sim.restore(ids, {name[4:]: values for name, values in rows.items() if name.startswith("sim/")})
             self.memory.restore(ids, rows)
             self.scene.invalidate()

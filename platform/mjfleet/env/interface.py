@@ -79,7 +79,9 @@ def _action(env: Env, name: str, term: Action) -> dict[str, Any]:
         "control": ["pd" if motors.explicit[i] else "position" if servos[i] else "direct" for i in ids],
         "kp": kp.tolist(),
         "kd": kd.tolist(),
-        "effort_limit": [float(model.actuator_forcerange[i, 1]) if model.actuator_forcelimited[i] else None for i in ids],
+        "effort_limit": [
+            float(model.actuator_forcerange[i, 1]) if model.actuator_forcelimited[i] else None for i in ids
+        ],
         **plain(term.describe()),
     }
 

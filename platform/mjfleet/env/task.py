@@ -49,23 +49,28 @@ class Task:
         _, group = np.unique(self.scene.topologies(self.variants[world_ids]), axis=0, return_inverse=True)
         return [world_ids[group == number] for number in range(group.max() + 1)]
 
-    def blueprint(self, world_ids: np.ndarray, backend: BackendCfg, variants: np.ndarray | None = None) -> Blueprint:
-        """The recipe for some worlds of one topology. Refuses what the backend cannot do."""
-        variants = self.variants[world_ids] if variants is None else variants
-        topology, probe = self._topology(variants[0]), self.probe_of(variants[0])
+    def accept(self, combination: np.ndarray, backend: BackendCfg) -> Models:
+        """The models of a combination's topology. Refuses what the backend cannot do with them."""
+        topology, probe = self._topology(combination), self.probe_of(combination)
         if topology not in self._models:
-            self._models[topology] = self.scene.models(topology, self._readings(variants[0]))
-        models, engine = self._models[topology], backend_class(backend.name)
+            self._models[topology] = self.scene.models(topology, self._readings(combination))
         if (topology, backend.name) not in self._accepted:
-            engine.check(models.layout)
+            engine = backend_class(backend.name)
+            engine.check(self._models[topology].layout)
             probe.randomizer.check_backend(engine.capabilities)
             with within("task.provider"):
                 engine.capabilities.require(probe.provider.fields)
             self._accepted.add((topology, backend.name))
-        if engine.capabilities.model_per_world:
+        return self._models[topology]
+
+    def blueprint(self, world_ids: np.ndarray, backend: BackendCfg, variants: np.ndarray | None = None) -> Blueprint:
+        """The recipe for some worlds of one topology."""
+        variants = self.variants[world_ids] if variants is None else variants
+        models = self.accept(variants[0], backend)
+        if backend_class(backend.name).capabilities.model_per_world:
             models = replace(models, compiled=self.compiled(variants))
         else:
-            models = self.scene.with_meshes(models, topology)
+            models = self.scene.with_meshes(models, self._topology(variants[0]))
         return Blueprint(self.cfg, models, world_ids, variants, self.origins[world_ids], backend, self.seed)
 
     def compiled(self, variants: np.ndarray) -> dict[Combination, mujoco.MjModel]:

@@ -36,6 +36,8 @@ class Command:
     value: Tensor
     labels: tuple[str, ...] = ()
     """A name for each column of `value`."""
+    bounds: Tensor | None = None
+    """(size, 2) ranges, if a person may steer it in a viewer."""
     scale: Tensor | None = None
     """A scalar factor on the goals' ranges, if a curriculum may change it."""
 

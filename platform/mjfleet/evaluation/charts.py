@@ -63,7 +63,9 @@ class _Charts:
 
     def _bars(self) -> Figure:
         variants = self.matrix.variants
-        table = [[self.results.estimates(self.results.select(*key, v)) for v in range(len(variants))] for key in self.series]
+        table = [
+            [self.results.estimates(self.results.select(*key, v)) for v in range(len(variants))] for key in self.series
+        ]
         shown = np.argsort([item["success"]["mean"] for item in table[0]], kind="stable")[:_MAX_BARS]
         figure, panels = self._panels(2, 2, 0.9 + len(shown) * (0.12 + 0.14 * len(table)))
         thickness = 0.8 / len(table)
@@ -111,7 +113,10 @@ class _Charts:
             panel.set_yticks(range(len(ys)), [f"{y:g}" for y in ys])
             panel.set(xlabel=x_name, ylabel=y_name, title=label)
             if (x_range := self._trained(key[0], x_name)) and (y_range := self._trained(key[0], y_name)):
-                (left, right), (low, high) = np.interp(x_range, xs, range(len(xs))), np.interp(y_range, ys, range(len(ys)))
+                (left, right), (low, high) = (
+                    np.interp(x_range, xs, range(len(xs))),
+                    np.interp(y_range, ys, range(len(ys))),
+                )
                 size = right - left + 0.6, high - low + 0.6  # grown, so that it clears the numbers
                 panel.add_patch(Rectangle((left - 0.3, low - 0.3), *size, fill=False, color="crimson", linewidth=1.5))
         return figure

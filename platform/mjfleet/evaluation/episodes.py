@@ -30,7 +30,7 @@ class Outcome:
     """(steps, nq) of the watched world, if any."""
 
 
-@torch.no_grad()
+@torch.inference_mode()
 def run_batch(batch: Batch, threads: int = 1, watch: int | None = None) -> Outcome:
     """With `watch`, stop once that world's episode ends, and report it alone."""
     env = Env(batch.blueprint, threads)

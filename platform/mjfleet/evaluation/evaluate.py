@@ -10,10 +10,10 @@ from mjfleet.evaluation.cfg import EvalCfg
 from mjfleet.evaluation.episodes import Outcome, run_batch
 from mjfleet.evaluation.matrix import Matrix
 from mjfleet.evaluation.results import Results
-from mjfleet.fleet.cfg import FleetCfg
+from mjfleet.fleet.cfg import FleetCfg, GroupCfg
 from mjfleet.fleet.crew import Crew, Job
 from mjfleet.fleet.machine import Capacity, torch_threads, usable_cores
-from mjfleet.fleet.placement import place_backend
+from mjfleet.fleet.placement import place_backend, plan_seats
 from mjfleet.fleet.shard import join_episodes
 from mjfleet.sim.backend import BackendCfg
 
@@ -26,6 +26,14 @@ def backends_for(cfg: EvalCfg, fleet: FleetCfg, backend: BackendCfg, capacity: C
         f"eval.backends leaves out backend={backend.name}",
     )
     return [place_backend(known.get(name, BackendCfg(name)), capacity) for name in cfg.backends or known]
+
+
+def evaluation_crew(matrix: Matrix, fleet: FleetCfg, capacity: Capacity) -> Crew:
+    """Any actor runs any backend, except that GPUs need actors of their own."""
+    by_device = {backend.device: backend for backend in matrix.backends.values()}
+    default = by_device.popitem()[1] if len(by_device) == 1 and not fleet.groups else BackendCfg()
+    groups = fleet.groups or tuple(GroupCfg(backend) for backend in by_device.values())
+    return Crew(fleet, plan_seats(replace(fleet, groups=groups), default, capacity), capacity)
 
 
 def evaluate(matrix: Matrix, crew: Crew, progress: Callable[[int, int], None] | None = None) -> Results:

@@ -4,12 +4,12 @@ import base64
 import csv
 import io
 import json
-import shlex
 from pathlib import Path
 from typing import Any
 
 import jinja2
 
+from mjfleet.commands import command_line
 from mjfleet.evaluation.charts import charts
 from mjfleet.evaluation.results import Results, describe_place, format_estimate
 from mjfleet.learn.checkpoint import write_atomically
@@ -22,18 +22,13 @@ def write_outputs(results: Results, folder: Path, location: str) -> None:
     write_atomically(folder / "report.html", _html(results, location).encode())
 
 
-def replay_command(location: str, row: int) -> str:
-    """Quoted twice if need be: for Hydra, then for the shell."""
-    if not all(letter.isascii() and (letter.isalnum() or letter in "/._-:") for letter in location):
-        location = '"' + location.replace("${", "\\${").replace('"', '\\"') + '"'
-    return shlex.join(["mjfleet", "play", f"evaluation={location}", f"row={row}"])
-
-
 def verdict(results: Results) -> list[str]:
     """What a reader in a hurry should know, a sentence each."""
     summary, lines = results.summary, []
     for entry in summary["checkpoints"]:
-        lines.append(f"{entry['checkpoint']} succeeds in {format_estimate(entry['measures']['success'], 'success')} of episodes.")
+        lines.append(
+            f"{entry['checkpoint']} succeeds in {format_estimate(entry['measures']['success'], 'success')} of episodes."
+        )
         own = [cell for cell in summary["cells"] if cell["checkpoint"] == entry["checkpoint"]]
         weakest = min(own, key=lambda cell: (cell["measures"]["success"]["mean"], cell["measures"]["return"]["mean"]))
         if len(own) > 1:
@@ -45,7 +40,9 @@ def verdict(results: Results) -> list[str]:
         lines.append(f"{entry['checkpoint']} on Warp against CPU MuJoCo: {_judge(entry['difference'])}.")
     for item in summary["failures"][:5]:
         side = "min" if item["min"] is not None and not item["value"] >= item["min"] else "max"
-        lines.append(f"{item['measure']} is {item['value']:.3g} at {describe_place(item)}; its {side} is {item[side]:g}.")
+        lines.append(
+            f"{item['measure']} is {item['value']:.3g} at {describe_place(item)}; its {side} is {item[side]:g}."
+        )
     return lines
 
 
@@ -80,5 +77,5 @@ def _html(results: Results, location: str) -> str:
         charts=[(title, caption, base64.b64encode(svg).decode()) for title, caption, svg in charts(results)],
         estimate=format_estimate,
         place=describe_place,
-        replay=lambda row: replay_command(location, row),
+        replay=lambda row: command_line("play", evaluation=location, row=row),
     )

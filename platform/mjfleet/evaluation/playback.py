@@ -68,7 +68,9 @@ class Live(Playback):
         self._policy = matrix.subjects[0].brain.on(self.env(0).device)
         for name, command in self.env(0).commands.items():
             if command.bounds is not None:
-                self.controls |= {(name, a): tuple(b) for a, b in zip(command.labels, command.bounds.tolist(), strict=True)}
+                self.controls |= {
+                    (name, a): tuple(b) for a, b in zip(command.labels, command.bounds.tolist(), strict=True)
+                }
 
     def env(self, world: int) -> Env:
         if world not in self._envs:

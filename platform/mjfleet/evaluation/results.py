@@ -48,6 +48,10 @@ class Results:
         samples = (self._values[:, cells.ravel()] - self._values[:, baseline.ravel()]).mean(axis=1)
         return dict(zip(self.matrix.measures, bootstrap(samples, self.matrix.cfg.confidence), strict=True))
 
+    def worst_rows(self) -> list[int]:
+        """Failures first, then by return."""
+        return np.lexsort([self.table["return"], self.table["success"]]).tolist()
+
     def episode(self, row: int) -> dict[str, Any]:
         """A row of `episodes.csv`."""
         cell, number = divmod(row, self.matrix.cfg.episodes)
@@ -79,7 +83,6 @@ class Results:
         if {"pool", "warp"} <= set(backends):
             warp, pool = grid[:, backends.index("warp")], grid[:, backends.index("pool")]
             gaps = [{"checkpoint": label, **self._paired(warp[i], pool[i])} for i, label in enumerate(labels)]
-        worst = np.lexsort([self.table["return"], self.table["success"]])[: cfg.worst]
         return {
             "format": FORMAT,
             "task": matrix.task.cfg.name,
@@ -103,7 +106,7 @@ class Results:
             ],
             "backend_gap": gaps,
             "cells": cells,
-            "worst": [self.episode(int(row)) for row in worst],
+            "worst": [self.episode(row) for row in self.worst_rows()[: cfg.worst]],
         }
 
     def _figures(self, cells: np.ndarray) -> dict[str, Any]:

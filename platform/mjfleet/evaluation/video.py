@@ -19,7 +19,9 @@ log = logging.getLogger(__name__)
 _MAX_FPS = 25
 
 
-def write_video(model: mujoco.MjModel, qpos: np.ndarray, dt: float, path: Path, size: tuple[int, int] = (640, 480)) -> None:
+def write_video(
+    model: mujoco.MjModel, qpos: np.ndarray, dt: float, path: Path, size: tuple[int, int] = (640, 480)
+) -> None:
     """Film (steps, nq) states that are `dt` seconds apart."""
     path.parent.mkdir(parents=True, exist_ok=True)
     stride = max(1, round(1 / (dt * _MAX_FPS)))

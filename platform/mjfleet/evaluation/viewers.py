@@ -107,7 +107,9 @@ def show_natively(playback: Playback, world: int, seconds: float | None) -> None
                     steering, axis = steering or playback.goals(world), axis % len(ranges)
                     low, high = ranges[axis]
                     steering[axis] = min(max(steering[axis] + nudge * (high - low) / 10, low), high)
-                    print(", ".join(f"{name} {x:.2f}" for (_, name), x in zip(playback.controls, steering, strict=True)))
+                    print(
+                        ", ".join(f"{name} {x:.2f}" for (_, name), x in zip(playback.controls, steering, strict=True))
+                    )
                 playback.advance(world, steering)
                 with window.lock():
                     data.qpos[:] = playback.qpos(world)

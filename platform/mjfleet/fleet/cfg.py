@@ -37,11 +37,50 @@ class FleetCfg:
     groups: tuple[GroupCfg, ...] = ()
     inline: bool = False
     """Host the shards in the driver's process, without Ray."""
+    address: str | None = None
+    """A Ray cluster to join: `auto`, or `HOST:PORT`. A Ray job joins its own. Otherwise a private Ray starts."""
+    wait_s: float = 300.0
+    """How long to wait for room on a cluster, which may be scaling up."""
+    queue: bool = False
+    """Wait on past `wait_s` while the cluster is large enough but busy, as the jobs of a sweep do."""
+    timeout_s: float = 600.0
+    """After this long without an answer, an actor counts as hung."""
+    replace_s: float = 60.0
+    """How long to wait for a lost actor's replacement, before the others take over its work."""
+    retries: int = 5
+    """How often the same work may lose its actor. Work that raises an error is tried only once more."""
+    learners: int | None = None
+    """Actors that learn together. With 0 the driver learns, which is the default unless only other nodes have GPUs."""
+    learner_cpus: int = 1
+    colocate: bool = False
+    """Run each learner inside a Warp actor, so that its samples never leave the device."""
+    overlap: bool = False
+    """Collect the next round while learning from the last. The policy then lags by one update."""
+    balance_every: int | None = None
+    """Iterations after which worlds are shared out anew by the actors' speed. Runs then do not repeat exactly."""
 
     def __post_init__(self) -> None:
         require(self.num_envs >= 1, "num_envs must be at least 1")
         require(self.actors is None or 1 <= self.actors <= self.num_envs, "actors must be from 1 to num_envs")
+        require(
+            min(self.wait_s, self.timeout_s, self.replace_s) > 0, "wait_s, timeout_s and replace_s must be positive"
+        )
+        require(min(self.retries, self.learners or 0) >= 0 < self.learner_cpus, "counts must not be negative")
+        require(self.balance_every is None or self.balance_every > 0, "balance_every must be positive")
+        require(
+            not (self.inline and (self.address or self.learners or self.colocate)),
+            "address, learners and colocate need Ray, not inline",
+        )
+        require(
+            not (self.colocate and self.overlap),
+            "with colocate, one process collects and learns, so they cannot overlap",
+        )
+        require(not (self.colocate and self.learners == 0), "colocate needs learners")
         require(not (self.inline and any(group.resources for group in self.groups)), "resources need Ray, not inline")
+
+    def require_no_training(self, what: str) -> None:
+        for name in ("learners", "colocate", "overlap", "balance_every"):
+            require(not getattr(self, name), f"fleet.{name} is for training, and would do nothing in {what}")
 
 
 @dataclass(frozen=True)
@@ -49,6 +88,8 @@ class TrainCfg:
     iterations: int = 150
     """In total, resumed ones included."""
     checkpoint_every: int = 25
+    objective: str = "episode/return"
+    """The metric whose last value a sweep's job returns."""
 
     def __post_init__(self) -> None:
         require(
@@ -60,7 +101,7 @@ class TrainCfg:
 @dataclass(frozen=True)
 class RunCfg:
     dir: str | None = None
-    """By default a new folder under `runs/`."""
+    """A path or an fsspec URL. By default a new folder under `runs/`."""
     resume: bool = False
     keep_checkpoints: int = 3
 

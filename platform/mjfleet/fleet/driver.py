@@ -1,32 +1,30 @@
 """The rounds of a training run."""
 
 import time
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import torch
 
+from mjfleet.config import plain
 from mjfleet.env.cfg import EnvCfg
 from mjfleet.env.interface import difference
 from mjfleet.env.task import Task
 from mjfleet.errors import ConfigError, require
+from mjfleet.fleet.balance import Balancer
 from mjfleet.fleet.cfg import TrainingCfg
 from mjfleet.fleet.dealer import Dealer
 from mjfleet.fleet.fleet import Fleet, checked_ids
+from mjfleet.fleet.learners import Experience, Learners, RemoteLearners
 from mjfleet.fleet.ledger import Ledger
-from mjfleet.fleet.machine import torch_threads, usable_cores
-from mjfleet.fleet.shard import Moves, Plan, Shard, join_episodes
+from mjfleet.fleet.shard import Fragment, Moves, Plan, Shard, join_episodes
 from mjfleet.fleet.statistics import Statistics
 from mjfleet.learn.checkpoint import Checkpoint
 from mjfleet.learn.networks import host_weights
-from mjfleet.learn.ppo import Ppo
 from mjfleet.learn.rollout import Rollout
-from mjfleet.sim.backend import Snapshot
 from mjfleet.sim.registry import backend_class
-
-_MAX_LEARNER_THREADS = 4  # for each network; their matrices are too small for more
 
 
 class Driver:
@@ -35,22 +33,21 @@ class Driver:
     def __init__(self, task: EnvCfg, cfg: TrainingCfg) -> None:
         self.cfg = cfg
         self.task = Task(task, cfg.fleet.num_envs, cfg.seed)
-        self.dealer = Dealer(self.task)
-        self.ledger = Ledger(self.task)
-        self.fleet = Fleet(self.task, cfg.fleet, cfg.backend)
+        self.fleet = Fleet(self.task, cfg.fleet, cfg.backend, cfg.algo.device)
+        self.fleet.snapshots = []
         groups = self.task.probe.observations.groups
         sizes = groups["actor"].size, groups.get("critic", groups["actor"]).size, self.task.probe.actions.size
-        self.learner = Ppo(cfg.algo, *sizes, cfg.seed)
-        self.statistics = Statistics(self.task)
-        self._parts: dict[str, Any] = {"dealer": self.dealer, "ledger": self.ledger, "schedule": self.task.schedule}
+        self._learners = (RemoteLearners if self.fleet.learner_seats else Learners)(
+            cfg.algo, sizes, cfg.seed, self.fleet
+        )
+        self.learner = self._learners.ppo
+        self.dealer, self.ledger, self.statistics = Dealer(self.task), Ledger(self.task), Statistics(self.task)
         self.iteration = self.env_steps = 0
         self.elapsed = 0.0
-        self.snapshots: list[Snapshot] = []
+        self._parts: dict[str, Any] = {"dealer": self.dealer, "ledger": self.ledger, "schedule": self.task.schedule}
+        self._balancer = Balancer(self.fleet)
         self._to_reset = np.ones(self.task.num_envs, dtype=bool)
-
-    def start(self) -> None:
-        """Call once the fleet is entered."""
-        self.fleet.each(Shard.restore, self.snapshots)
+        self._unlearned: Experience = []  # with overlap: the last round's
 
     def force_reset(self, world_ids: Sequence[int] | np.ndarray) -> None:
         """Truncate these worlds' episodes before the next round."""
@@ -62,69 +59,132 @@ class Driver:
         if len(moved := np.flatnonzero(self.dealer.moved)):
             pooled = any(backend_class(seat.backend.name).capabilities.model_per_world for seat in self.fleet.seats)
             moves = Moves(moved, task.variants[moved], task.compiled(task.variants[moved]) if pooled else {})
-        reset, ranges = np.flatnonzero(self._to_reset), task.schedule.ranges
-        weights = host_weights(self.learner.policy)
-        return Plan(self.iteration, algo.actor, weights, algo.steps, ranges, task.curriculum.settings, reset, moves)
+        return Plan(
+            self.iteration,
+            algo.actor,
+            host_weights(self.learner.policy),
+            algo.steps,
+            task.schedule.ranges,
+            task.curriculum.settings,
+            np.flatnonzero(self._to_reset),
+            moves,
+            keep_rollout=self._learners.remote,
+        )
 
     def iterate(self) -> dict[str, float]:
-        """Collect a round, learn from it, and return its metrics."""
-        started, algo, curriculum = time.perf_counter(), self.cfg.algo, self.task.curriculum
-        plan = self.plan()
-        fragments = self.fleet.each(Shard.collect, plan)
-        collected = time.perf_counter()
-        # The actors are idle now, so the policy and the critic may each have half of their cores.
-        with torch_threads(min(max(1, usable_cores() // 2), _MAX_LEARNER_THREADS)):
-            learning = self.learner.update(Rollout.join([fragment.rollout for fragment in fragments]))
-
-        self.snapshots = [fragment.snapshot for fragment in fragments]
+        """Collect a round, learn, and return the metrics. If it fails, the state is as before."""
+        started, plan, before = time.perf_counter(), self.plan(), self.learner.state_dict()
+        try:
+            fragments, learning = self._overlapped(plan) if self.cfg.fleet.overlap else self._in_turn(plan)
+        except Exception:
+            self.learner.load_state_dict(before)
+            raise
+        self.fleet.snapshots = [fragment.snapshot for fragment in fragments]
+        self.ledger.record(plan.ranges, self.fleet.snapshots)
         self.dealer.moved[:] = self._to_reset[:] = False
-        self.ledger.record(plan.ranges, self.snapshots)
         self.iteration += 1
-        self.env_steps += (steps := algo.steps * self.task.num_envs)
+        self.env_steps += (steps := plan.steps * self.task.num_envs)
+
         episodes = join_episodes([fragment.episodes for fragment in fragments])
-        metrics = {"iteration": self.iteration, "env_steps": self.env_steps} | self.statistics.summarize(
-            fragments, episodes
-        )
-        metrics |= learning | {f"curriculum/{name}": value for name, value in curriculum.settings.items()}
+        metrics: dict[str, float] = {"iteration": self.iteration, "env_steps": self.env_steps}
+        metrics |= self.statistics.summarize(fragments, episodes) | learning
+        metrics |= {f"curriculum/{name}": value for name, value in plan.settings.items()}
         for name, (low, high) in plan.ranges.items():
             metrics |= {f"randomization/{name}/low": low, f"randomization/{name}/high": high}
-        curriculum.advance(metrics)
+        metrics |= self._balancer.observe(fragments)
+        self.task.curriculum.advance(metrics)
         self.task.schedule.advance(self.iteration, episodes)
         self.dealer.advance(self.iteration, episodes)
         seconds = time.perf_counter() - started
         self.elapsed += seconds
         return metrics | {
             "time/elapsed": self.elapsed,
-            "time/collect": collected - started,
-            "time/learn": seconds - (collected - started),
+            "time/iteration": seconds,
             "fleet/steps_per_s": steps / seconds,
+            "fleet/actor_restarts": self.fleet.crew.restarts,
         }
 
     def checkpoint(self, config: dict[str, Any] | None) -> Checkpoint:
         state = {
+            "fixed": self._fixed(),
             "env_steps": self.env_steps,
             "elapsed": self.elapsed,
+            "actor_restarts": self.fleet.crew.restarts,
             "settings": self.task.curriculum.settings,
+            "ranges": self.task.schedule.ranges,
             "to_reset": torch.tensor(self._to_reset),
-            **{name: part.state_dict() for name, part in self._parts.items()},
             "recent_episodes": self.statistics.recent,
+            "unlearned": [vars(rollout) for rollout in self._learners.fetch(self._unlearned)],
+            **{name: part.state_dict() for name, part in self._parts.items()},
         }
-        network, learner = asdict(self.cfg.algo.actor), self.learner.state_dict()
-        return Checkpoint(self.iteration, config, self.task.interface, network, learner, state, self.snapshots)
+        network, learner = plain(self.cfg.algo.actor), self.learner.state_dict()
+        return Checkpoint(
+            self.iteration, config, self.task.interface, network, learner, state, self.fleet.snapshots or []
+        )
 
     def resume(self, checkpoint: Checkpoint) -> None:
+        state = checkpoint.driver
         if changed := difference(checkpoint.interface, self.task.interface):
             raise ConfigError(f"the checkpoint and the task differ: {changed}")
-        worlds = sum(len(snapshot["world_ids"]) for snapshot in checkpoint.worlds)
-        require(
-            worlds in (0, self.task.num_envs),
-            f"the run has {worlds} worlds: resume it with fleet.num_envs={worlds}",
-        )
+        for key, value in self._fixed().items():
+            require(
+                state["fixed"][key] == value, f"a resume cannot change {key}, from {state['fixed'][key]} to {value}"
+            )
         self.learner.load_state_dict(checkpoint.learner)
-        self.iteration, self.snapshots, state = checkpoint.iteration, checkpoint.worlds, checkpoint.driver
-        self.env_steps, self.elapsed = state["env_steps"], state["elapsed"]
+        self.iteration, self.env_steps, self.elapsed = checkpoint.iteration, state["env_steps"], state["elapsed"]
+        self.fleet.snapshots, self.fleet.crew.restarts = checkpoint.worlds, state["actor_restarts"]
         self.task.curriculum.settings, self.statistics.recent = state["settings"], state["recent_episodes"]
         self._to_reset = state["to_reset"].numpy()
+        self._unlearned = [Rollout(**rollout) for rollout in state["unlearned"] if self.cfg.fleet.overlap]
         for name, part in self._parts.items():
             part.load_state_dict(state[name])
-        self.fleet.draw_up()
+
+    def _in_turn(self, plan: Plan) -> tuple[list[Fragment], dict[str, float]]:
+        strikes = Counter[Any]()
+        while True:
+            fragments = self.fleet.each(Shard.collect, plan)
+            if learning := self._learn(self._learners.experience(fragments), strikes):
+                return fragments, learning
+            self.fleet.rewind()
+
+    def _overlapped(self, plan: Plan) -> tuple[list[Fragment], dict[str, float]]:
+        """Learn from the last round while this one is collected."""
+        learning, strikes = dict[str, float](), Counter[Any]()
+
+        def learn() -> None:
+            while self._unlearned and not learning:
+                learning.update(self._learn(self._unlearned, strikes))
+                if not learning:
+                    self._unlearned = self._learners.fetch(self._unlearned)
+
+        fragments = self.fleet.each(Shard.collect, plan, meanwhile=learn)
+        self._unlearned = self._learners.experience(fragments)
+        return fragments, learning
+
+    def _learn(self, experience: Experience, strikes: Counter[Any]) -> dict[str, float]:
+        started = time.perf_counter()
+        learning = self._learners.update(experience, strikes)
+        return learning | {"time/learn": time.perf_counter() - started} if learning else {}
+
+    def _fixed(self) -> dict[str, Any]:
+        """Settings that the stored state stands on, or would silently overrule."""
+        task, algo = self.task, self.cfg.algo
+        memory = task.probe.memory.snapshot()
+        return plain(
+            {
+                "seed": self.cfg.seed,
+                "fleet.num_envs": task.num_envs,
+                **{f"algo.{name}": getattr(algo, name) for name in ("actor", "critic", "init_std", "learning_rate")},
+                "randomization": task.cfg.ranges,
+                "the randomization terms": list(task.cfg.randomization),
+                "the curricula": list(task.curriculum.settings),
+                "the variants": {
+                    name: dict(zip(entity.sources, entity.weights.tolist(), strict=True))
+                    for name, entity in task.scene.axes.items()
+                },
+                "the names of terminations and metrics": [*task.cfg.terminations, *task.cfg.metrics],
+                "the size of the model": [getattr(task.probe.scene.model, size) for size in ("nq", "nbody", "ngeom")],
+                "the sensors that terms read": [reading.name for reading in task.probe.scene.readings.wanted],
+                "the terms' memory": {name: rows.shape[1:] for name, rows in memory.items()},
+            }
+        )

@@ -1,22 +1,23 @@
-"""A task's shards, on their workers."""
+"""A task's shards, kept alive on a crew of workers."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
+from concurrent.futures import Future
+from dataclasses import dataclass, replace
 from typing import Any, Self, TypeVar
 
 import numpy as np
 from torch import Tensor
 
-from mjfleet.env.env import Blueprint
 from mjfleet.env.task import Task
-from mjfleet.errors import require
+from mjfleet.errors import RunError, require
 from mjfleet.fleet.cfg import FleetCfg
-from mjfleet.fleet.host import InlineWorker, Worker
-from mjfleet.fleet.machine import local_capacity, usable_cores
-from mjfleet.fleet.placement import plan_seats
-from mjfleet.fleet.ray_runtime import ray_runtime
-from mjfleet.fleet.shard import Shard
-from mjfleet.sim.backend import BackendCfg
+from mjfleet.fleet.crew import Crew
+from mjfleet.fleet.host import Worker, WorkerFailure
+from mjfleet.fleet.placement import deal_worlds, learner_seats, plan_seats
+from mjfleet.fleet.ray_runtime import connect
+from mjfleet.fleet.shard import open_shard
+from mjfleet.sim.backend import BackendCfg, Snapshot, rows_of
 
 T = TypeVar("T")
 
@@ -29,63 +30,113 @@ def checked_ids(world_ids: Sequence[int] | np.ndarray | Tensor, num_envs: int) -
     return ids.astype(int)
 
 
+@dataclass
+class Berth:
+    """Where a shard is. Its worlds stay together when it moves, so that its rounding stays the same."""
+
+    world_ids: np.ndarray
+    backend: BackendCfg
+    seat: int
+    worker: Worker | None = None
+    """The worker that holds the shard in its present state, if any does."""
+
+
 class Fleet:
     """Making one checks the config and starts nothing. Entering it starts the actors."""
 
-    def __init__(self, task: Task, cfg: FleetCfg, backend: BackendCfg) -> None:
-        self.cfg, self._task = cfg, task
-        self.seats = plan_seats(cfg, backend, local_capacity())
-        self.blueprints: list[tuple[int, Blueprint]] = []
-        """Each shard, with the number of its seat. A seat has one shard for each topology."""
-        self.draw_up()
-        self._workers: list[Worker] = []
-        self._cleanup = ExitStack()
-
-    def draw_up(self) -> None:
-        """Make the shards' blueprints, from the variants that the worlds hold now."""
-        self.blueprints = [
-            (number, self._task.blueprint(ids, seat.backend))
-            for number, seat in enumerate(self.seats)
-            for ids in self._task.split(seat.world_ids)
-        ]
+    def __init__(self, task: Task, cfg: FleetCfg, backend: BackendCfg, learner_device: str = "cpu") -> None:
+        self.cfg, self._task, self.capacity = cfg, task, connect(cfg)
+        self.seats = plan_seats(cfg, backend, self.capacity)
+        extra, self.learner_seats = learner_seats(cfg, self.seats, learner_device, self.capacity)
+        self.crew = Crew(cfg, [*self.seats, *extra], self.capacity)
+        self.snapshots: list[Snapshot] | None = None
+        """The state that lost shards come back in. With None there is no such state, and a loss is an error."""
+        self.berths = self._berths()
+        for berth in self.berths:
+            task.accept(task.variants[berth.world_ids[0]], berth.backend)
 
     def __enter__(self) -> Self:
-        with ExitStack() as cleanup:
-            if self.cfg.inline:
-                self._workers = [InlineWorker() for _ in self.seats]
-            else:
-                cleanup.enter_context(ray_runtime(max(usable_cores(), sum(seat.threads for seat in self.seats))))
-                from mjfleet.fleet.ray_worker import RayWorker  # Ray reads its settings when first imported
-
-                self._workers = [RayWorker(seat) for seat in self.seats]
-            for worker in self._workers:
-                cleanup.callback(worker.stop)
-            futures = [
-                self._workers[seat].submit("create", key, Shard, blueprint, self.seats[seat].threads)
-                for key, (seat, blueprint) in enumerate(self.blueprints)
-            ]
-            for future in futures:
-                future.result()
-            self._cleanup = cleanup.pop_all()
+        self.crew.__enter__()
         return self
 
     def __exit__(self, *error: object) -> None:
-        self._cleanup.close()
+        self.crew.__exit__()
 
-    def each(self, method: Callable[..., T], *args: Any) -> list[T]:
+    def each(self, method: Callable[..., T], *args: Any, meanwhile: Callable[[], None] | None = None) -> list[T]:
         """Call a method of `Shard` on all shards at once."""
-        return self.call(method, dict.fromkeys(range(len(self.blueprints)), args))
+        return self.call(method, dict.fromkeys(range(len(self.berths)), args), meanwhile)
 
-    def call(self, method: Callable[..., T], arguments: Mapping[int, tuple[Any, ...]]) -> list[T]:
-        """Call a method on some shards at once, each with its own arguments."""
-        futures = [
-            self._workers[self.blueprints[key][0]].submit("call", key, method, *args) for key, args in arguments.items()
-        ]
-        return [future.result() for future in futures]
+    def call(
+        self,
+        method: Callable[..., T],
+        arguments: Mapping[int, tuple[Any, ...]],
+        meanwhile: Callable[[], None] | None = None,
+    ) -> list[T]:
+        """Call a method on some shards, and `meanwhile` here. Lost shards are restored and called again."""
+        results, strikes, todo = dict[int, T](), Counter[Any](), list(arguments)
+        while todo:
+            calls = {key: self._submit(key, method, arguments[key]) for key in todo}
+            if meanwhile is not None:
+                meanwhile()
+                meanwhile = None
+            failures, deadline = dict[int, WorkerFailure](), self.crew.deadline()
+            for key, futures in calls.items():
+                try:
+                    results[key] = [self.crew.result(future, deadline) for future in futures][-1]
+                except WorkerFailure as failure:
+                    failures.setdefault(self.berths[key].seat, failure)
+            # Also the shards that answered before their worker failed, since their new state went with it.
+            todo = [key for key in arguments if self.berths[key].seat in failures]
+            for seat, failed in failures.items():
+                if self.snapshots is None:
+                    raise RunError(f"actor {seat} failed, and there is no snapshot to restore it from:\n{failed}")
+                self.crew.replace(seat, failed, strikes)
+        return [results[key] for key in arguments]
+
+    def rewind(self) -> None:
+        """Have every shard start its next call from the snapshots."""
+        for berth in self.berths:
+            berth.worker = None
+
+    def redistribute(self, sizes: Mapping[int, int]) -> None:
+        """Share the worlds out anew, so many to each seat."""
+        for key, berth in enumerate(self.berths):
+            if berth.seat in self.crew.workers:
+                self.crew.workers[berth.seat].submit("drop", key)
+        dealt = deal_worlds([sizes.get(seat, 0) for seat in range(len(self.seats))])
+        self.seats = [replace(seat, world_ids=ids) for seat, ids in zip(self.seats, dealt, strict=True)]
+        self.berths = self._berths()
 
     def describe(self) -> list[dict[str, Any]]:
-        addresses = [worker.submit("address").result() for worker in self._workers]
         return [
-            {"backend": blueprint.backend.name, **addresses[seat], "num_envs": len(blueprint.world_ids)}
-            for seat, blueprint in self.blueprints
+            {"backend": berth.backend.name, **self.crew.addresses[berth.seat], "num_envs": len(berth.world_ids)}
+            for berth in self.berths
+            if berth.seat in self.crew.workers
         ]
+
+    def _berths(self) -> list[Berth]:
+        """A seat has one shard for each topology."""
+        seats = [(number, seat) for number, seat in enumerate(self.seats) if len(seat.world_ids)]
+        return [Berth(ids, seat.backend, number) for number, seat in seats for ids in self._task.split(seat.world_ids)]
+
+    def _submit(self, key: int, method: Callable[..., Any], args: tuple[Any, ...]) -> list[Future[Any]]:
+        berth, futures = self.berths[key], []
+        if berth.seat not in self.crew.workers:
+            self._move(berth)
+        worker = self.crew.workers[berth.seat]
+        if berth.worker is not worker:
+            blueprint, berth.worker = self._task.blueprint(berth.world_ids, berth.backend), worker
+            state = [
+                rows_of(snapshot, np.isin(snapshot["world_ids"], berth.world_ids)) for snapshot in self.snapshots or ()
+            ]
+            futures.append(
+                worker.submit("create", key, open_shard, blueprint, self.crew.seats[berth.seat].threads, state)
+            )
+        return [*futures, worker.submit("call", key, method, *args)]
+
+    def _move(self, berth: Berth) -> None:
+        """To the live seat with the fewest worlds. Without a GPU left, Warp carries on on its cpu device."""
+        if not any(self.seats[seat].gpus for seat in self.crew.workers if seat < len(self.seats)):
+            berth.backend = replace(berth.backend, device="cpu")
+        able = self.crew.able(on_gpu=berth.backend.device == "cuda")
+        berth.seat = min(able, key=lambda seat: sum(len(b.world_ids) for b in self.berths if b.seat == seat))

@@ -1,9 +1,11 @@
-"""This machine's cores and GPUs, and how torch uses them."""
+"""This machine's cores, GPUs and code, and how torch uses the cores."""
 
+import hashlib
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import torch
@@ -22,10 +24,19 @@ def usable_cores() -> int:
 class Capacity:
     cores: int
     gpus: int = 0
+    cluster: bool = False
+    """Spread over nodes, shared with others, and perhaps able to grow."""
 
 
 def local_capacity() -> Capacity:
     return Capacity(usable_cores(), torch.cuda.device_count())
+
+
+@cache
+def code_fingerprint() -> str:
+    """A hash of mjfleet's source as this process finds it."""
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
 @contextmanager

@@ -7,7 +7,7 @@ import numpy as np
 
 from mjfleet.errors import require
 from mjfleet.fleet.cfg import FleetCfg, GroupCfg
-from mjfleet.fleet.machine import Capacity
+from mjfleet.fleet.machine import Capacity, local_capacity
 from mjfleet.scene.assignment import apportion
 from mjfleet.sim.backend import BackendCfg
 from mjfleet.sim.registry import backend_class
@@ -36,9 +36,8 @@ def plan_seats(cfg: FleetCfg, backend: BackendCfg, capacity: Capacity) -> list[S
         "every entry of fleet.groups has its own backend, so `backend` would do nothing; set it there",
     )
     wishes = [group.backend or backend for group in groups]
-    backends = [_place(wish, capacity) for wish in wishes]
-    if any(wish.name == "warp" and wish.device == "auto" for wish in wishes) and not capacity.gpus:
-        log.info("There is no GPU, so MuJoCo Warp runs on its cpu device, with one core for each actor.")
+    placements = {wish: place_backend(wish, capacity) for wish in dict.fromkeys(wishes)}
+    backends = [placements[wish] for wish in wishes]
     worlds = _divide(cfg.num_envs, [group.num_envs for group in groups], "num_envs")
     if cfg.actors is not None:
         actors = _divide(cfg.actors, [group.actors for group in groups], "actors")
@@ -51,6 +50,7 @@ def plan_seats(cfg: FleetCfg, backend: BackendCfg, capacity: Capacity) -> list[S
     # Pool actors share the cores that Warp's, which use one each, leave over. Inline shards take turns.
     pooled = sum(count for count, placed in zip(actors, backends, strict=True) if placed.name == "pool")
     spare = capacity.cores if cfg.inline else max(1, (capacity.cores - sum(actors) + pooled) // max(1, pooled))
+    spare = 1 if capacity.cluster else spare  # there, cores that a run does not ask for serve others
     rows = []
     for group, placed, count, total in zip(groups, backends, actors, worlds, strict=True):
         require(count <= total, f"fleet: {count} {placed.name} actors cannot share {total} worlds")
@@ -59,17 +59,36 @@ def plan_seats(cfg: FleetCfg, backend: BackendCfg, capacity: Capacity) -> list[S
         )
         threads, gpus = group.cpus or (spare if placed.name == "pool" else 1), group.gpus or (placed.device == "cuda")
         rows += [((placed, threads, float(gpus), group.resources), size) for size in apportion([1] * count, total)]
-    owners = _interleave([size for _, size in rows])
-    return [Seat(*needs, np.flatnonzero(owners == number)) for number, (needs, _) in enumerate(rows)]
+    return [Seat(*needs, ids) for (needs, _), ids in zip(rows, deal_worlds([size for _, size in rows]), strict=True)]
 
 
-def _place(backend: BackendCfg, capacity: Capacity) -> BackendCfg:
+def learner_seats(cfg: FleetCfg, seats: list[Seat], device: str, capacity: Capacity) -> tuple[list[Seat], list[int]]:
+    """The seats to add for learners, and the seat numbers of all learners. With none, the driver learns."""
+    if cfg.colocate:
+        hosts = [number for number, seat in enumerate(seats) if seat.backend.name == "warp"]
+        require(len(hosts) >= (cfg.learners or 1), "fleet.colocate needs a Warp actor for each learner")
+        return [], hosts[: cfg.learners]
+    on_gpu = device == "cuda" or (device == "auto" and capacity.gpus > 0)
+    away = capacity.cluster and on_gpu and not local_capacity().gpus
+    count = int(away) if cfg.learners is None else cfg.learners
+    require(count <= len(seats), f"fleet.learners={count} needs at least as many actors to feed them")
+    taken = sum(seat.gpus for seat in seats)
+    if cfg.learners is None and away and device == "auto" and taken >= capacity.gpus:
+        # Warp has every GPU, so the learner moves in with it.
+        return [], [next(number for number, seat in enumerate(seats) if seat.gpus)]
+    seat = Seat(BackendCfg(device="cpu"), cfg.learner_cpus, float(on_gpu), {}, np.zeros(0, dtype=int))
+    return [seat] * count, list(range(len(seats), len(seats) + count))
+
+
+def place_backend(backend: BackendCfg, capacity: Capacity) -> BackendCfg:
     devices = backend_class(backend.name).capabilities.devices
     if backend.device == "auto":
+        if "cuda" in devices and not capacity.gpus:
+            log.info("There is no GPU, so MuJoCo Warp runs on its cpu device, with one core for each actor.")
         return replace(backend, device="cuda" if "cuda" in devices and capacity.gpus else "cpu")
     require(backend.device in devices, f"backend={backend.name} cannot run on {backend.device}; use backend=warp")
     require(
-        backend.device == "cpu" or capacity.gpus,
+        backend.device == "cpu" or capacity.gpus or capacity.cluster,  # a cluster may add GPU nodes on demand
         "backend.device=cuda, but there is no CUDA device. Use backend.device=auto, or cpu.",
     )
     return backend
@@ -86,7 +105,8 @@ def _divide(total: int, stated: list[int | None], key: str) -> list[int]:
     return [count or next(shares) for count in stated]
 
 
-def _interleave(sizes: list[int]) -> np.ndarray:
-    """The owner of each global id. Variants are dealt in blocks, so this gives each actor some of every one."""
-    positions = np.concatenate([(np.arange(size) + 0.5) / size for size in sizes])
-    return np.repeat(np.arange(len(sizes)), sizes)[np.argsort(positions, kind="stable")]
+def deal_worlds(sizes: list[int]) -> list[np.ndarray]:
+    """Each actor's global ids. Variants are dealt in blocks, so interleaving gives each actor some of every one."""
+    positions = np.concatenate([(np.arange(size) + 0.5) / max(1, size) for size in sizes])
+    owners = np.repeat(np.arange(len(sizes)), sizes)[np.argsort(positions, kind="stable")]
+    return [np.flatnonzero(owners == number) for number in range(len(sizes))]

@@ -1,4 +1,4 @@
-"""Starts a private Ray on this machine, or uses the one that this process is connected to."""
+"""Which Ray a run uses: a cluster's, or a private one on this machine."""
 
 import logging
 import os
@@ -6,34 +6,64 @@ import secrets
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+from mjfleet.errors import ConfigError
+from mjfleet.fleet.cfg import FleetCfg
+from mjfleet.fleet.machine import Capacity, local_capacity
+
 _TOKEN = secrets.token_hex(32)  # one for the life of this process, because Ray caches it
+_embedded = ExitStack()
+_embedded_users = 0
+
+
+def in_ray_job() -> bool:
+    return "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ
+
+
+def connect(cfg: FleetCfg) -> Capacity:
+    """What there is to run on. This joins a cluster if one is meant, and starts nothing."""
+    inherited = os.environ.get("RAY_ADDRESS", "")
+    # An http address is where jobs are submitted, and does not ask for local runs to move there.
+    address = cfg.address or ("auto" if in_ray_job() else "" if inherited.startswith("http") else inherited)
+    joined = "ray" in sys.modules and sys.modules["ray"].is_initialized()
+    if cfg.inline or _embedded_users or not (address or joined):
+        return local_capacity()
+    import ray
+
+    if not joined:
+        try:
+            ray.init(address=address, logging_level=logging.ERROR)
+        except (ConnectionError, ValueError, ray.exceptions.AuthenticationError) as error:
+            raise ConfigError(f"fleet.address: cannot join the Ray cluster at {address!r}: {error}") from error
+    totals = ray.cluster_resources()
+    return Capacity(max(1, int(totals.get("CPU", 0))), int(totals.get("GPU", 0)), cluster=True)
 
 
 @contextmanager
-def ray_runtime(cpus: int) -> Iterator[None]:
-    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+def embedded_ray(cpus: int) -> Iterator[None]:
+    """A Ray that listens on loopback only, calls nothing outside the machine, and ends with its last user."""
+    global _embedded_users
+    _embedded_users += 1
+    try:
+        if _embedded_users == 1:
+            _start(Path(_embedded.enter_context(tempfile.TemporaryDirectory(prefix="mjfleet-"))), cpus)
         yield
-        return
-    with tempfile.TemporaryDirectory(prefix="mjfleet-") as folder:
-        try:
-            _start_embedded(Path(folder), cpus)
-            yield
-        finally:
-            if "ray" in sys.modules:
-                sys.modules["ray"].shutdown()
+    finally:
+        _embedded_users -= 1
+        if not _embedded_users:
+            _embedded.close()
 
 
-def _start_embedded(home: Path, cpus: int) -> None:
-    """A Ray that listens on loopback only, and calls nothing outside the machine."""
+def _start(home: Path, cpus: int) -> None:
     # Without this file in their HOME, Ray's processes ask cloud metadata services where they are.
     (home / "ray_bootstrap_config.yaml").write_text("{}")
     settings = {
         "HOME": str(home),
         "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME", str(Path.home() / ".cache")),
-        "RAY_AUTH_TOKEN": _TOKEN,
+        "NETRC": os.environ.get("NETRC", str(Path.home() / ".netrc")),  # wandb's login, for the jobs of a sweep
+        "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN", _TOKEN),
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on Linux too, this means "bind to loopback"
         "PYTHONPATH": os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path),
@@ -43,6 +73,7 @@ def _start_embedded(home: Path, cpus: int) -> None:
         from ray._private import ray_constants
 
         ray_constants.ENABLE_RAY_CLUSTER = False  # read at import, which may have been before now
+        _embedded.callback(ray.shutdown)
         ray.init(address="local", num_cpus=cpus, include_dashboard=False, logging_level=logging.ERROR)
 
 

@@ -1,22 +1,118 @@
-"""A host in a Ray actor."""
+"""Hosts in Ray actors, and the room that a cluster keeps for them."""
 
+import logging
+import sys
+import time
+from collections import Counter
+from collections.abc import Sequence
 from concurrent.futures import Future
+from pathlib import Path
 from typing import Any
 
 import ray
+from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
-from mjfleet.fleet.host import Host
+from mjfleet.errors import ConfigError, RunError
+from mjfleet.fleet.host import Host, WorkerFailure
+from mjfleet.fleet.machine import code_fingerprint
 from mjfleet.fleet.placement import Seat
+
+log = logging.getLogger(__name__)
+
+
+class RayHost(Host):
+    def __init__(self, import_paths: Sequence[str]) -> None:
+        super().__init__()
+        sys.path += [path for path in import_paths if path not in sys.path]
+
+    def address(self) -> dict[str, Any]:
+        return super().address() | {"node": ray.util.get_node_ip_address(), "code": code_fingerprint()}
 
 
 class RayWorker:
-    def __init__(self, seat: Seat) -> None:
-        self._actor = (
-            ray.remote(Host).options(num_cpus=seat.threads, num_gpus=seat.gpus, resources=seat.resources).remote()
-        )
+    def __init__(self, seat: Seat, place: PlacementGroupSchedulingStrategy | None) -> None:
+        # Under the working directory, a user's modules are at the same relative path on every node of a job.
+        folders = [Path(entry).absolute() for entry in sys.path]
+        paths = [str(folder.relative_to(Path.cwd())) for folder in folders if folder.is_relative_to(Path.cwd())]
+        # A private Ray has no other users, so its cores need no booking.
+        needs = {"num_cpus": seat.threads if place else 0, "num_gpus": seat.gpus, "resources": seat.resources}
+        self._actor = ray.remote(RayHost).options(**needs, scheduling_strategy=place).remote(paths)
 
     def submit(self, method: str, *args: Any) -> Future[Any]:
-        return getattr(self._actor, method).remote(*args).future()
+        answer: Future[Any] = Future()
+
+        def deliver(done: Future[Any]) -> None:
+            if error := done.exception():
+                answer.set_exception(_translate(error))
+            else:
+                answer.set_result(done.result())
+
+        self.reference(method, *args).future().add_done_callback(deliver)
+        return answer
+
+    def reference(self, method: str, *args: Any) -> Any:
+        return getattr(self._actor, method).remote(*args)
 
     def stop(self) -> None:
         ray.kill(self._actor)
+
+
+def resolve(reference: Any, seconds: float) -> Any:
+    try:
+        return ray.get(reference, timeout=seconds) if isinstance(reference, ray.ObjectRef) else reference
+    except ray.exceptions.RayError as error:
+        raise _translate(error) from error
+
+
+def _translate(error: BaseException) -> BaseException:
+    cause = error.cause if isinstance(error, ray.exceptions.RayTaskError) else error
+    if isinstance(cause, ConfigError | RunError):
+        return cause
+    if isinstance(cause, ray.exceptions.RayError):
+        return WorkerFailure(str(cause).strip())
+    return WorkerFailure(getattr(error, "traceback_str", repr(error)).strip(), raised=True)
+
+
+class Reservation:
+    """One placement group for all seats. Being all or nothing, it keeps runs from deadlocking over halves."""
+
+    def __init__(self, seats: Sequence[Seat]) -> None:
+        self._bundles = [bundle_of(seat) for seat in seats]
+        self._group = ray.util.placement_group(self._bundles, strategy="PACK")
+
+    def wait(self, seconds: float, queue: bool) -> None:
+        """With `queue`, wait on for as long as the cluster is large enough and merely busy."""
+        started, ready, told = time.monotonic(), self._group.ready(), False
+        while not ray.wait([ready], timeout=min(5.0, seconds))[0]:
+            missing = shortfall(self._bundles)
+            reason = missing or "The cluster is large enough, but others hold its resources."
+            if time.monotonic() - started >= seconds and (missing or not queue):
+                raise ConfigError(f"the fleet found no room in {seconds:g} s (fleet.wait_s). {reason}")
+            if not told:
+                log.info("Waiting for room. %s", reason)
+                told = True
+
+    def place(self, seat: int) -> PlacementGroupSchedulingStrategy:
+        return PlacementGroupSchedulingStrategy(self._group, placement_group_bundle_index=seat)
+
+    def release(self) -> None:
+        ray.util.remove_placement_group(self._group)
+
+
+def bundle_of(seat: Seat, cores: bool = True) -> dict[str, float]:
+    needs = {"CPU": seat.threads * cores, "GPU": seat.gpus, **seat.resources}
+    return {name: amount for name, amount in needs.items() if amount}
+
+
+def shortfall(bundles: Sequence[dict[str, float]]) -> str | None:
+    """What the cluster would lack for these bundles even if it were idle."""
+    nodes = [Counter(node["Resources"]) for node in ray.nodes() if node["Alive"]]
+    needed, present = sum(map(Counter, bundles), Counter[str]()), sum(nodes, Counter[str]())
+    if lacking := [f"{needed[name]:g} {name}, and there are {present[name]:g}" for name in needed - present]:
+        return f"It needs {'; '.join(lacking)}."
+    for bundle in sorted(bundles, key=lambda item: (item.get("GPU", 0), item.get("CPU", 0)), reverse=True):
+        node = next((node for node in nodes if all(node[name] >= bundle[name] for name in bundle)), None)
+        if node is None:
+            return f"No node has room left for an actor with {bundle}."
+        node.subtract(bundle)
+    return None

@@ -11,7 +11,8 @@ import torch
 from mjfleet.env.env import Blueprint, Env, Episodes
 from mjfleet.env.random import Random
 from mjfleet.env.randomization.cfg import Ranges
-from mjfleet.learn.networks import NetworkCfg, Policy, Weights
+from mjfleet.fleet.wire import Message
+from mjfleet.learn.networks import NetworkCfg, Policy, Weights, log_prob
 from mjfleet.learn.rollout import Rollout
 from mjfleet.sim.backend import Snapshot
 from mjfleet.sim.models import Combination
@@ -27,7 +28,7 @@ class Moves:
 
 
 @dataclass
-class Plan:
+class Plan(Message):
     """What the driver asks of every shard in a round."""
 
     version: int
@@ -41,15 +42,19 @@ class Plan:
     reset: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
     """Global ids of worlds that start a new episode before the first step."""
     moves: Moves | None = None
+    keep_rollout: bool = False
+    """Hold the samples for a learner to fetch, so that they do not pass through the driver."""
 
 
 @dataclass
-class Fragment:
+class Fragment(Message):
     """What a shard sends back, all on the host."""
 
     version: int
     backend: str
-    rollout: Rollout
+    rollout: Rollout | None
+    steps: int
+    diverged: int
     episodes: Episodes
     totals: dict[str, float]
     """The sum over the round's worlds and steps of every `reward/` and `metrics/` term."""
@@ -63,12 +68,17 @@ class Shard:
         self._exploration = Random(self.env.clock, "exploration")
         self._critic_group = "critic" if "critic" in self.env.observations.groups else "actor"
         self._policy: Policy | None = None
+        self._rollout: Rollout | None = None
 
-    def restore(self, snapshots: Sequence[Snapshot]) -> None:
-        for snapshot in snapshots:
-            self.env.restore(snapshot)
+    def rollout(self) -> Rollout:
+        """The last round's samples, on the shard's device."""
+        assert self._rollout is not None
+        return self._rollout
 
-    @torch.no_grad()
+    def rollout_on_host(self) -> Rollout:
+        return self.rollout().to("cpu")
+
+    @torch.inference_mode()
     def collect(self, plan: Plan) -> Fragment:
         started = time.perf_counter()
         self._prepare(plan)
@@ -78,9 +88,10 @@ class Shard:
         env = self.env
         policy = self._load_policy(plan)
         std = policy.log_std.exp()
-        observations, actions, transitions = [env.observations.read()], [], []
+        observations, noises, actions, transitions = [env.observations.read()], [], [], []
         for _ in range(plan.steps):
-            actions.append(policy(observations[-1]["actor"]) + std * self._exploration.normal(env.actions.size))
+            noises.append(self._exploration.normal(env.actions.size))
+            actions.append(policy(observations[-1]["actor"]) + std * noises[-1])
             transitions.append(env.step(actions[-1]))
             observations.append(transitions[-1].observations)
 
@@ -88,10 +99,11 @@ class Shard:
         endings = [(step, item.endings) for step, item in enumerate(transitions) if item.endings is not None]
         finals = [ended.observations[self._critic_group] for _, ended in endings]
         indices = [torch.stack([torch.full_like(ended.ids, step), ended.ids], dim=1) for step, ended in endings]
-        rollout = Rollout(
+        rollout = self._rollout = Rollout(
             actor_obs=torch.stack([seen["actor"] for seen in observations[:-1]]),
             critic_obs=critic_obs,
             actions=torch.stack(actions),
+            log_probs=log_prob(std * torch.stack(noises), std.new_zeros(()), policy.log_std),
             rewards=torch.stack([item.reward for item in transitions]),
             terminated=torch.stack([item.terminated for item in transitions]),
             truncated=torch.stack([item.truncated for item in transitions]),
@@ -104,7 +116,9 @@ class Shard:
         return Fragment(
             plan.version,
             env.sim.capabilities.name,
-            rollout.to("cpu"),
+            None if plan.keep_rollout else rollout.to("cpu"),
+            rollout.valid.numel(),
+            int((~rollout.valid).sum()),
             join_episodes([ended.episodes for _, ended in endings]),
             dict(zip(names, sums.sum(dim=0).tolist(), strict=True)),
             env.snapshot(),
@@ -134,6 +148,13 @@ class Shard:
             self._policy = Policy(plan.network, inputs, self.env.actions.size, self.env.device)
         self._policy.load_state_dict(plan.weights)
         return self._policy
+
+
+def open_shard(blueprint: Blueprint, threads: int, snapshots: Sequence[Snapshot]) -> Shard:
+    shard = Shard(blueprint, threads)
+    for snapshot in snapshots:
+        shard.env.restore(snapshot)
+    return shard
 
 
 def join_episodes(tables: Sequence[Episodes]) -> Episodes:

@@ -33,7 +33,7 @@ class Statistics:
         else:  # until an episode has ended, the running ones have to do
             for name, key in (("return", "return"), ("length", "step")):
                 metrics[f"episode/{name}"] = float(torch.cat([f.snapshot[key] for f in fragments]).double().mean())
-        diverged = sum(int((~fragment.rollout.valid).sum()) for fragment in fragments)
+        diverged = sum(fragment.diverged for fragment in fragments)
         metrics |= {"episode/count": count, "fleet/diverged": diverged}
         return metrics | self._by_variant(count) | self._by_backend(fragments, count)
 
@@ -52,7 +52,7 @@ class Statistics:
         metrics: dict[str, float] = {}
         for backend in dict.fromkeys(fragment.backend for fragment in fragments):
             own, prefix = [fragment for fragment in fragments if fragment.backend == backend], f"fleet/{backend}/"
-            steps = sum(fragment.rollout.rewards.numel() for fragment in own)
+            steps = sum(fragment.steps for fragment in own)
             metrics[f"{prefix}steps_per_s"] = steps / sum(fragment.seconds for fragment in own)  # of one actor
             metrics |= {prefix + name.split("/", 1)[1]: v for name, v in _step_means(own, ("metrics/",)).items()}
             if self.recent:
@@ -67,6 +67,6 @@ class Statistics:
 
 
 def _step_means(fragments: Sequence[Fragment], prefixes: tuple[str, ...]) -> dict[str, float]:
-    steps = max(1, sum(int(fragment.rollout.valid.sum()) for fragment in fragments))
+    steps = max(1, sum(fragment.steps - fragment.diverged for fragment in fragments))
     names = [name for name in fragments[0].totals if name.startswith(prefixes)]
     return {name: sum(fragment.totals[name] for fragment in fragments) / steps for name in names}

@@ -10,10 +10,10 @@ from typing import Any
 
 from mjfleet.config import plain
 from mjfleet.env.cfg import EnvCfg
+from mjfleet.errors import RunError
 from mjfleet.fleet.cfg import TrainingCfg
 from mjfleet.fleet.driver import Driver
-from mjfleet.fleet.run_folder import RunFolder
-from mjfleet.learn.checkpoint import Checkpoint
+from mjfleet.fleet.run_folder import RunFolder, newest_checkpoint
 from mjfleet.learn.networks import host_weights, weights_sha256
 
 log = logging.getLogger(__name__)
@@ -22,10 +22,14 @@ _PACKAGES = ("mjfleet", "mujoco", "mujoco-uni-runtime", "mujoco-warp", "warp-lan
 
 
 class Observer:
-    """Follows a run. Override what you need."""
+    """Follows a run, and may steer it through `run.driver`. Override what you need."""
 
     def started(self, run: "Training") -> None:
         """The config is accepted and the folder exists. No actor runs yet."""
+
+    def measure(self, run: "Training") -> Mapping[str, float]:
+        """More metrics for the iteration that has just ended."""
+        return {}
 
     def iterated(self, run: "Training", metrics: Mapping[str, float]) -> None:
         pass
@@ -41,41 +45,74 @@ class Training:
         self.cfg, self.config = cfg, config
         self.folder = RunFolder(cfg.run, task.name)
         self.driver = Driver(task, cfg)
-        self.metrics: Mapping[str, float] = {}
-        if cfg.run.resume and (saved := self.folder.checkpoints()):
-            self.driver.resume(Checkpoint.load(saved[-1]))
-        self._saved = self.driver.iteration
+        self.metrics: dict[str, float] = {}
+        """The last iteration's."""
+        self._saved = 0
+        self._shards: list[dict[str, Any]] = []
 
     def run(self, observers: Sequence[Observer] = ()) -> dict[str, Any]:
         """Train, and return the summary. Ctrl-C and SIGTERM end the run after the round, with a checkpoint."""
-        driver, status = self.driver, "failed"
-        self.folder.open(self.config or plain(self.cfg), driver.iteration)
-        try:
-            for observer in observers:
-                observer.started(self)
-            with driver.fleet, _stop_requests() as stop:
-                driver.start()
-                self.folder.write_json("fleet.json", driver.fleet.describe())
-                while driver.iteration < self.cfg.train.iterations and not stop.is_set():
-                    self.metrics = driver.iterate()
-                    self.folder.log(self.metrics)
-                    if driver.iteration % self.cfg.train.checkpoint_every == 0:
-                        self._save()
+        with self.folder.claimed():
+            self.folder.refuse_to_overwrite()  # again, now that nobody else can be starting one
+            if self.cfg.run.resume and (checkpoint := newest_checkpoint(self.folder.path)):
+                self.driver.resume(checkpoint)
+                self._saved = checkpoint.iteration
+            self.folder.start(self.config or plain(self.cfg), self.driver.iteration)
+            self.metrics = self.folder.last_metrics()
+            status = "failed"
+            try:
+                for observer in observers:
+                    observer.started(self)
+                self._train(observers)
+                status = "finished" if self.driver.iteration >= self.cfg.train.iterations else "interrupted"
+            except (KeyboardInterrupt, SystemExit):  # while Ray starts, it turns SIGTERM into SystemExit
+                status = "interrupted"
+            finally:
+                summary = self._summary(status)
+                try:
+                    self.folder.write_json("summary.json", summary)
+                finally:
                     for observer in observers:
-                        observer.iterated(self, self.metrics)
-                self._save()
-            status = "finished" if driver.iteration >= self.cfg.train.iterations else "interrupted"
-        except KeyboardInterrupt:
-            status = "interrupted"
-        finally:
-            summary = self._summary(status)
-            self.folder.write_json("summary.json", summary)
-            for observer in observers:
-                observer.ended(self, summary)
+                        observer.ended(self, summary)
         return summary
 
+    def _train(self, observers: Sequence[Observer]) -> None:
+        driver, cfg = self.driver, self.cfg.train
+        with driver.fleet, _stop_requests() as stop:
+            try:
+                while driver.iteration < cfg.iterations and not stop.is_set():
+                    self._note_shards()
+                    self._iterate(observers)
+            except Exception:
+                try:
+                    self._save()
+                except RunError as error:
+                    log.error("No last checkpoint: %s", error)
+                raise
+            self._note_shards()
+            self._save()
+
+    def _iterate(self, observers: Sequence[Observer]) -> None:
+        metrics = self.driver.iterate()
+        try:
+            for observer in observers:
+                metrics |= observer.measure(self)
+        finally:
+            self.folder.log(metrics)
+            self.metrics = metrics
+        if self.driver.iteration % self.cfg.train.checkpoint_every == 0:
+            self._save()
+        for observer in observers:
+            observer.iterated(self, metrics)
+
+    def _note_shards(self) -> None:
+        if (shards := self.driver.fleet.describe()) != self._shards:
+            self.folder.write_json("fleet.json", shards)
+            self._shards = shards
+
     def _save(self) -> None:
-        if self.driver.iteration > self._saved:
+        # Never ahead of the metrics, which would then have a gap.
+        if self._saved < self.driver.iteration == self.metrics.get("iteration"):
             self.folder.save(self.driver.checkpoint(self.config))
             self._saved = self.driver.iteration
 
@@ -85,7 +122,7 @@ class Training:
             "iterations": self.driver.iteration,
             "env_steps": self.driver.env_steps,
             "weights_sha256": weights_sha256(host_weights(self.driver.learner.policy)),
-            "actor_restarts": 0,
+            "actor_restarts": self.driver.fleet.crew.restarts,
             "versions": {name: found.version for name in _PACKAGES for found in metadata.distributions(name=name)},
         }
 
@@ -97,14 +134,14 @@ def train(task: EnvCfg, cfg: TrainingCfg | None = None, observers: Sequence[Obse
 
 @contextmanager
 def _stop_requests() -> Iterator[threading.Event]:
-    """The first SIGINT or SIGTERM sets the event. A second one interrupts at once."""
+    """The first SIGINT or SIGTERM sets the event. A second Ctrl-C interrupts at once."""
     stop = threading.Event()
 
     def handle(number: int, frame: object) -> None:
-        if stop.is_set():
+        if stop.is_set() and number == signal.SIGINT:
             raise KeyboardInterrupt
         stop.set()
-        log.warning("Stopping after this round, with a checkpoint. Interrupt again to stop without one.")
+        log.warning("Stopping after this round, with a checkpoint. Ctrl-C again stops without one.")
 
     signals = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
     before = {number: signal.signal(number, handle) for number in signals}

@@ -42,10 +42,11 @@ class FleetVectorEnv(VectorEnv):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
     ) -> None:
         fleet = fleet or FleetCfg()
+        fleet.require_no_training("a vector environment")
         self._mode, self._cleanup = AutoresetMode(autoreset_mode), ExitStack()
         self.metadata = {"autoreset_mode": self._mode}
         self.task, self.num_envs = Task(task, fleet.num_envs, seed), fleet.num_envs
-        scheduled = {"a curriculum": task.curriculum, "randomization.schedule": task.ranges.schedule}
+        scheduled: dict[str, object] = {"a curriculum": task.curriculum, "randomization.schedule": task.ranges.schedule}
         scheduled |= {f"a curriculum on {name}": entity.curriculum for name, entity in self.task.scene.axes.items()}
         for what, present in (scheduled | {"randomization.adr": task.ranges.adr}).items():
             require(not present, f"the task has {what}, which advances with the iterations of `mjfleet train` only")
@@ -154,8 +155,8 @@ class FleetVectorEnv(VectorEnv):
         if self.closed:
             raise ClosedEnvironmentError("the environment is closed")
         owned, calls = [], {}
-        for key, (_, blueprint) in enumerate(self.fleet.blueprints):
-            _, local, rows = np.intersect1d(blueprint.world_ids, ids, assume_unique=True, return_indices=True)
+        for key, berth in enumerate(self.fleet.berths):
+            _, local, rows = np.intersect1d(berth.world_ids, ids, assume_unique=True, return_indices=True)
             if len(rows):
                 owned.append(rows)
                 calls[key] = (local, *arguments(rows))

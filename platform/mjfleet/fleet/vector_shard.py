@@ -23,7 +23,7 @@ class Step(NamedTuple):
     episodes: Arrays
 
 
-@torch.no_grad()
+@torch.inference_mode()
 def reset(shard: Shard, local: np.ndarray, seeds: np.ndarray, plan: ResetPlan | None) -> Arrays:
     """A seed of -1 carries on with the world's present one."""
     env, ids = shard.env, _tensor(shard, local)
@@ -32,7 +32,7 @@ def reset(shard: Shard, local: np.ndarray, seeds: np.ndarray, plan: ResetPlan | 
     return _arrays(env.observations.read(ids))
 
 
-@torch.no_grad()
+@torch.inference_mode()
 def step(shard: Shard, local: np.ndarray, actions: np.ndarray, restart: np.ndarray, autoreset: bool) -> Step:
     """Worlds marked `restart` ended in the last step. They are reset, and nothing else of this step counts."""
     env = shard.env
@@ -55,6 +55,7 @@ def read_field(shard: Shard, local: np.ndarray, name: str, elements: Any) -> np.
     return values if elements is None else values[:, np.asarray(elements)]
 
 
+@torch.inference_mode()
 def write_field(shard: Shard, local: np.ndarray, name: str, values: Tensor, elements: Any) -> None:
     chosen = None if elements is None else _tensor(shard, np.asarray(elements))
     shard.env.sim.write_field(name, _tensor(shard, local), values.to(shard.env.device), chosen)

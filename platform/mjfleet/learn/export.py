@@ -15,7 +15,8 @@ _ACTIVATIONS = {nn.ELU: "Elu", nn.ReLU: "Relu", nn.Tanh: "Tanh"}
 
 def to_onnx(policy: Policy, metadata: dict[str, Any]) -> bytes:
     """From (batch, size) raw `observations` to the mean `actions`. The property `mjfleet` holds the metadata."""
-    nodes, constants = [], []
+    nodes: list[onnx.NodeProto] = []
+    constants: list[TensorProto] = []
 
     def apply(operator: str, *inputs: Any, output: str = "", **attributes: Any) -> str:
         names = [item if isinstance(item, str) else f"weight{len(nodes)}_{n}" for n, item in enumerate(inputs)]

@@ -19,15 +19,16 @@ class Normalizer(nn.Module):
         self.register_buffer("mean", torch.zeros(size, device=device))
         self.register_buffer("var", torch.ones(size, device=device))
 
-    def forward(self, x: Tensor) -> Tensor:
-        return (x - self.mean) / (self.var.sqrt() + _MIN_STD)
+    @property
+    def divisor(self) -> Tensor:
+        return self.var.sqrt() + _MIN_STD
 
-    def update(self, samples: Tensor) -> None:
-        """Merge in (n, size) samples, by the parallel formula of Chan, Golub and LeVeque."""
-        if len(samples):
-            mean = samples.mean(dim=0)
-            var = (samples - mean).square_().mean(dim=0)
-            self.count += len(samples)
-            share, shift = (len(samples) / self.count).float(), mean - self.mean
-            self.var += share * (var - self.var) + share * (1 - share) * shift.square()
-            self.mean += share * shift
+    def forward(self, x: Tensor) -> Tensor:
+        return (x - self.mean) / self.divisor
+
+    def update(self, count: Tensor, mean: Tensor, var: Tensor) -> None:
+        """Merge in a batch's moments, by the parallel formula of Chan, Golub and LeVeque."""
+        self.count += count
+        share, shift = (count / self.count.clamp(min=1)).float(), mean - self.mean
+        self.var += share * (var - self.var) + share * (1 - share) * shift.square()
+        self.mean += share * shift

@@ -6,14 +6,20 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from mjfleet.errors import RunError, require
 from mjfleet.learn.networks import Network, NetworkCfg, Policy, host_weights, kl_divergence, log_prob
+from mjfleet.learn.peers import Peers
 from mjfleet.learn.rollout import Rollout, advantages
 
 _LEARNING_RATES = (1e-5, 1e-2)  # the adaptive rate stays within these
+_MAX_IMPORTANCE = 2.0  # bounds the variance that lagged samples add
+
+Minibatches = Sequence[tuple[Tensor, float]]
+"""The rows of each, and this learner's share of it."""
 
 
 @dataclass(frozen=True)
@@ -55,11 +61,12 @@ class Ppo:
         self._bf16 = (
             self.device.type == "cpu" and torch.cpu._is_avx512_bf16_supported() if cfg.bf16 is None else cfg.bf16
         )
-        self._generator = torch.Generator().manual_seed(seed)
+        self.peers, self._seed, self._updates = Peers(), seed, 0
+        generator = torch.Generator().manual_seed(seed)
         self.policy = Policy(cfg.actor, actor_inputs, actions, self.device)
         self.critic = Network(cfg.critic, critic_inputs, 1, self.device)
-        self.policy.initialize(self._generator, head_gain=0.01)  # start at the default pose
-        self.critic.initialize(self._generator, head_gain=0.1)
+        self.policy.initialize(generator, head_gain=0.01)  # start at the default pose
+        self.critic.initialize(generator, head_gain=0.1)
         self.policy.log_std.data.fill_(math.log(cfg.init_std))
         self._optimizers = {
             network: torch.optim.Adam(network.parameters(), lr=cfg.learning_rate, fused=True)
@@ -70,8 +77,13 @@ class Ppo:
     def learning_rate(self) -> float:
         return self._optimizers[self.policy].param_groups[0]["lr"]
 
-    def update(self, rollout: Rollout) -> dict[str, float]:
-        """Learn from experience that the current policy collected."""
+    def update(
+        self, rollout: Rollout, lagged: bool = False, minibatches: Sequence[Tensor] | None = None
+    ) -> dict[str, float]:
+        """Learn from what the current policy collected or, if `lagged`, an earlier one.
+
+        `minibatches` index the valid samples. By default they are shuffled anew for each epoch.
+        """
         cfg, rollout = self.cfg, rollout.to(self.device)
         valid = rollout.valid.flatten().nonzero()[:, 0]
         if len(valid) < max(2, cfg.minibatches):
@@ -83,63 +95,90 @@ class Ppo:
             values = self._evaluate(self.critic, self.critic.normalizer(rollout.critic_obs))[..., 0]
             finals = self._evaluate(self.critic, self.critic.normalizer(rollout.final_critic_obs))[..., 0]
         advantage = advantages(rollout, values, finals, cfg.gamma, cfg.lam)
-        columns = (rollout.actor_obs, rollout.critic_obs[:-1], rollout.actions, advantage, advantage + values[:-1])
-        actor_obs, critic_obs, actions, advantage, returns = (x.flatten(0, 1).index_select(0, valid) for x in columns)
-        orders = [torch.randperm(len(valid), generator=self._generator, device="cpu") for _ in range(cfg.epochs)]
-        minibatches = [rows for order in orders for rows in order.to(self.device).tensor_split(cfg.minibatches)]
+        columns = (
+            rollout.actor_obs,
+            rollout.actions,
+            rollout.log_probs,
+            advantage,
+            rollout.critic_obs[:-1],
+            advantage + values[:-1],
+        )
+        *for_policy, critic_obs, returns = (column.flatten(0, 1).index_select(0, valid) for column in columns)
+        batches = minibatches or self._shuffle(len(valid))
+        totals = values.new_tensor([len(rows) for rows in batches])
+        self.peers.sum(totals)
+        # Weighted by each learner's share of a minibatch, their gradients add up to that of the whole.
+        shared = [(rows, len(rows) / total) for rows, total in zip(batches, totals.tolist(), strict=True)]
+        self._updates += 1
+        if self.peers.size > 1:  # messages to peers must go in one order
+            return self._improve_policy(for_policy, shared, lagged) | self._fit_critic(critic_obs, returns, shared)
         with ThreadPoolExecutor(1) as side:
-            critic = side.submit(self._fit_critic, critic_obs, returns, minibatches)
-            return self._improve_policy(actor_obs, actions, advantage, minibatches) | critic.result()
+            critic = side.submit(self._fit_critic, critic_obs, returns, shared)
+            return self._improve_policy(for_policy, shared, lagged) | critic.result()
 
     def state_dict(self) -> dict[str, Any]:
-        return {
-            "policy": host_weights(self.policy),
-            "critic": host_weights(self.critic),
-            "optimizers": [optimizer.state_dict() for optimizer in self._optimizers.values()],
-            "generator": self._generator.get_state(),
-        }
+        """A copy, on the host."""
+        optimizers = [optimizer.state_dict() for optimizer in self._optimizers.values()]
+        for saved in optimizers:
+            saved["state"] = {
+                n: {k: v.to("cpu", copy=True) for k, v in moments.items()} for n, moments in saved["state"].items()
+            }
+        networks = {"policy": host_weights(self.policy), "critic": host_weights(self.critic)}
+        return networks | {"optimizers": optimizers, "updates": self._updates}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.policy.load_state_dict(state["policy"])
         self.critic.load_state_dict(state["critic"])
         for optimizer, saved in zip(self._optimizers.values(), state["optimizers"], strict=True):
             optimizer.load_state_dict(saved)
-        self._generator.set_state(state["generator"])
+        self._updates = state["updates"]
 
-    def _improve_policy(
-        self, observations: Tensor, actions: Tensor, advantage: Tensor, minibatches: Sequence[Tensor]
-    ) -> dict[str, float]:
+    def _shuffle(self, samples: int) -> list[Tensor]:
+        random = np.random.default_rng([self._seed, self._updates, self.peers.rank])
+        orders = [torch.from_numpy(random.permutation(samples)).to(self.device) for _ in range(self.cfg.epochs)]
+        return [rows for order in orders for rows in order.tensor_split(self.cfg.minibatches)]
+
+    def _improve_policy(self, samples: Sequence[Tensor], minibatches: Minibatches, lagged: bool) -> dict[str, float]:
         cfg, policy, log_std = self.cfg, self.policy, self.policy.log_std
-        inputs = policy.normalizer(observations)
-        advantage = (advantage - advantage.mean()) / (advantage.std() + 1e-8)
+        observations, actions, drawn_log_prob, advantage = samples
+        inputs, (_, centre, spread) = policy.normalizer(observations), self.peers.moments(advantage)
+        advantage = (advantage - centre) / (spread.sqrt() + 1e-8)
         with torch.no_grad():
             old_mean, old_log_std = self._evaluate(policy, inputs), log_std.clone()
             old_log_prob = log_prob(actions, old_mean, old_log_std)
+        if lagged:  # clip around the current policy, and weight for the one that acted (Hilton et al. 2022)
+            advantage = advantage * (old_log_prob - drawn_log_prob).exp().clamp(max=_MAX_IMPORTANCE)
         divergences = []
-        for rows in minibatches:
+        for rows, share in minibatches:
             mean, gain = self._evaluate(policy, inputs.index_select(0, rows)), advantage[rows]
             ratio = torch.exp(log_prob(actions.index_select(0, rows), mean, log_std) - old_log_prob[rows])
             surrogate = torch.minimum(ratio * gain, ratio.clamp(1 - cfg.clip, 1 + cfg.clip) * gain).mean()
             entropy = log_std.sum()  # up to a constant
-            divergences.append(kl_divergence(old_mean.index_select(0, rows), old_log_std, mean, log_std).item())
+            kl = share * kl_divergence(old_mean.index_select(0, rows), old_log_std, mean, log_std)
+            self._differentiate(policy, share * (-surrogate - cfg.entropy_weight * entropy), kl)
+            divergences.append(kl.item())
             self._adapt_learning_rate(divergences[-1])
-            self._descend(policy, -surrogate - cfg.entropy_weight * entropy)
+            self._descend(policy)
             policy.bound_std()
         # Last, because the ratios above need the statistics that the actions were drawn under.
-        policy.normalizer.update(observations)
+        policy.normalizer.update(*self.peers.moments(observations))
         return {
             "learn/kl": sum(divergences) / len(divergences),
             "learn/learning_rate": self.learning_rate,
             "learn/action_std": log_std.exp().mean().item(),
         }
 
-    def _fit_critic(self, observations: Tensor, returns: Tensor, minibatches: Sequence[Tensor]) -> dict[str, float]:
+    def _fit_critic(self, observations: Tensor, returns: Tensor, minibatches: Minibatches) -> dict[str, float]:
         inputs, losses = self.critic.normalizer(observations), []
-        for rows in minibatches:
-            loss = (self._evaluate(self.critic, inputs.index_select(0, rows))[:, 0] - returns[rows]).square().mean()
-            self._descend(self.critic, loss)
-            losses.append(loss.detach())
-        self.critic.normalizer.update(observations)
+        for rows, share in minibatches:
+            loss = (
+                share
+                * (self._evaluate(self.critic, inputs.index_select(0, rows))[:, 0] - returns[rows]).square().mean()
+            )
+            losses.append(loss.detach().clone())
+            self._differentiate(self.critic, loss, losses[-1])
+            self._descend(self.critic)
+        self.critic.normalizer.update(*self.peers.moments(observations))
         return {"learn/value_loss": torch.stack(losses).mean().item()}
 
     def _evaluate(self, network: Network, normalized: Tensor) -> Tensor:
@@ -147,10 +186,14 @@ class Ppo:
             features = network.trunk(normalized)
         return network.head(features.float())  # three digits are too few for an action's mean
 
-    def _descend(self, network: Network, loss: Tensor) -> None:
-        optimizer = self._optimizers[network]
-        optimizer.zero_grad()
+    def _differentiate(self, network: Network, loss: Tensor, statistic: Tensor) -> None:
+        """Sum the gradients over the learners, and with them one statistic, in place."""
+        self._optimizers[network].zero_grad()
         loss.backward()
+        self.peers.sum(statistic, *(weight.grad for weight in self._optimizers[network].param_groups[0]["params"]))
+
+    def _descend(self, network: Network) -> None:
+        optimizer = self._optimizers[network]
         parameters = optimizer.param_groups[0]["params"]
         if torch.nn.utils.clip_grad_norm_(parameters, self.cfg.max_grad_norm, foreach=True).isfinite():
             optimizer.step()

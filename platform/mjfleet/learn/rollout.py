@@ -14,6 +14,7 @@ class Rollout:
     actor_obs: Tensor
     critic_obs: Tensor  # one step longer, to end with what the worlds see next
     actions: Tensor
+    log_probs: Tensor  # of the actions, under the policy that drew them
     rewards: Tensor
     terminated: Tensor
     truncated: Tensor

@@ -26,6 +26,10 @@ ControlHook = Callable[[Tensor], Tensor]
 DIVERGED_SPEED = 1e4
 
 
+def rows_of(snapshot: Snapshot, rows: np.ndarray) -> Snapshot:
+    return {name: values[torch.from_numpy(rows)] for name, values in snapshot.items()}
+
+
 @dataclass(frozen=True)
 class BackendCfg:
     """Which engine steps the worlds."""

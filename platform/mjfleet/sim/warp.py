@@ -16,7 +16,7 @@ from mjfleet.sim import queries
 from mjfleet.sim.backend import DIVERGED_SPEED, Alignment, Backend, BackendCfg, Capabilities, Overflow
 from mjfleet.sim.fields import FIELDS, NEED_REFRESH, position_servos
 from mjfleet.sim.models import Combination, Models
-from mjfleet.sim.warp_engine import Engine, put_model, view
+from mjfleet.sim.warp_engine import Engine, put_model, start_warp, view
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ class WarpBackend(Backend):
     capabilities = Capabilities("warp", FIELDS, devices=("cuda", "cpu"), model_per_world=False, fixed_buffers=True)
 
     def __init__(self, models: Models, variants: np.ndarray, cfg: BackendCfg, threads: int = 1) -> None:
-        wp.init()
+        start_warp()
         cuda = wp.is_cuda_available() and torch.cuda.is_available()
         require(cuda or cfg.device != "cuda", "backend.device=cuda, but Warp and torch find no CUDA device")
         name = f"cuda:{torch.cuda.current_device()}" if cuda and cfg.device != "cpu" else "cpu"
@@ -61,7 +61,7 @@ class WarpBackend(Backend):
 
     @classmethod
     def check(cls, model: mujoco.MjModel) -> None:
-        wp.init()
+        start_warp()
         require(
             not model.opt.enableflags & mujoco.mjtEnableBit.mjENBL_SLEEP,
             "the model enables sleep, whose state snapshots do not hold; remove that flag",

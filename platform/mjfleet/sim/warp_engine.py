@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,20 @@ _HOLDERS = {"gravity": "opt", "meaninertia": "stat"}  # model fields that sit on
 
 Program = Callable[[Any, Any], None]
 """Launches kernels on a Warp model and data."""
+
+
+def start_warp() -> None:
+    """Without a GPU, Warp's C code would warn of the missing driver in every actor. The driver says it once."""
+    if torch.cuda.is_available():
+        return wp.init()
+    stderr = os.dup(2)
+    with Path(os.devnull).open("w") as nowhere:
+        os.dup2(nowhere.fileno(), 2)
+        try:
+            return wp.init()
+        finally:
+            os.dup2(stderr, 2)
+            os.close(stderr)
 
 
 def put_model(model: mujoco.MjModel, meshes: Mapping[str, np.ndarray], device: str) -> Any:

@@ -24,7 +24,8 @@ class UniformCommand(Command):
 
     def __init__(self, env: Env, memory: Memory, random: Random, ranges: dict[str, Range]) -> None:
         require(ranges, "ranges must have at least one entry")
-        self.labels, self.bounds, self._random = tuple(ranges), bounds(env, **ranges), random
+        self.labels, self._random = tuple(ranges), random
+        self.bounds: Tensor = bounds(env, **ranges)
         self.value = memory.zeros("value", len(ranges))
         self.scale: Tensor = torch.ones((), device=env.device)
 

@@ -42,11 +42,12 @@ class Randomizer:
         schedule = Schedule(cfgs, ranges)
         self.ranges, self._edges = schedule.ranges, schedule.edges
         self._probing = ranges.adr.probability if ranges.adr else 0.0
-        self._edge_salts = random.salts("adr", 2, scene.sim.device)
         self.samplers: dict[str, Sampler] = {}
         for name, cfg in schedule.terms.items():
             with within(f"task.randomization.{name}"):
                 self.samplers[name] = Sampler(name, cfg, scene)
+        salts = [random.salts("adr", 2, scene.sim.device), *(sampler.salts for sampler in self.samplers.values())]
+        self._salts, self._sizes = torch.cat(salts), [len(part) for part in salts]  # one hash serves all terms
         shaping = [cfg.axis_ids for cfg in cfgs.values() if cfg.field == "pseudo_inertia"]
         self._reshapes = any(1 <= axis <= 6 for axes in shaping for axis in axes)
         framing = {"body_ipos", "body_iquat"} & {cfg.field for cfg in cfgs.values()}
@@ -73,18 +74,21 @@ class Randomizer:
 
     def draw(self, keys: Tensor, variants: Tensor, ranges: Ranges) -> Draw:
         edge = torch.full_like(keys, -1)
+        for_edge, *for_terms = random.uniform(keys, self._salts).double().split(self._sizes, dim=1)
         if self._edges:
-            chance, choice = random.uniform(keys, self._edge_salts).unbind(1)
+            chance, choice = for_edge.unbind(1)
             edge = torch.where(chance < self._probing, (choice * len(self._edges)).long(), edge)
         terms, values = {}, {slot: self._nominal(self._slots[slot], variants) for slot in self._for_env}
-        for name in (name for name in self.samplers if name in ranges):
-            sampler, pinned = self.samplers[name], None
+        for (name, sampler), uniforms in zip(self.samplers.items(), for_terms, strict=True):
+            if name not in ranges:
+                continue
+            pinned = None
             if self._edges:
                 low, high = (self._edges.get((name, side), -2) for side in (0, 1))
                 pinned = edge == low, edge == high
             if (slot := _slot(sampler)) not in values:
                 values[slot] = self._nominal(sampler.cfg.field, variants)
-            terms[name] = sampler.draw(keys, ranges[name], pinned)
+            terms[name] = sampler.draw(uniforms, ranges[name], pinned)
             sampler.apply(values[slot], terms[name])
         for_env = {slot: values.pop(slot)[..., 0] for slot in self._for_env}
         return Draw(terms, self._lower(values, variants), for_env, edge)
@@ -132,7 +136,7 @@ class Randomizer:
                 bad = torch.where(must_exceed, lowest <= parameter.minimum, lowest < parameter.minimum)
                 require(not bad.any(), f"the range lets {cfg.field} fall to {lowest.min():g}, which is not physical")
                 if cfg.field == "body_inertia":
-                    _check_triangle(*after, together=cfg.shared)
+                    _check_triangle(after[0], after[1], together=cfg.shared)
             if cfg.field == "body_mass" and name in self.ranges and "body_inertia" not in self._slots:
                 message = "changes mass and leaves inertia unchanged; use pseudo_inertia, or payload for a point mass"
                 warnings.warn(f"task.randomization.{name} {message}", stacklevel=1)

@@ -32,16 +32,18 @@ class Sampler:
         self.elements = torch.tensor(self.element_ids, device=device)
         self._index = (slice(None), self.elements[:, None], torch.tensor(axes, device=device))
         self._shape = (1, 1) if cfg.shared else (len(self.element_ids), len(axes))
-        self._salts = random.salts(f"randomization.{name}", math.prod(self._shape), device)
+        self.salts = random.salts(f"randomization.{name}", math.prod(self._shape), device)
 
-    def draw(self, keys: Tensor, bounds: Range, pinned: tuple[Tensor, Tensor] | None = None) -> Tensor:
-        """(worlds, selected elements or 1, selected axes or 1). `pinned` marks worlds held at either end."""
+    def draw(self, along: Tensor, bounds: Range, pinned: tuple[Tensor, Tensor] | None = None) -> Tensor:
+        """From uniforms for its `salts` to (worlds, selected elements or 1, selected axes or 1).
+
+        `pinned` marks worlds held at either end.
+        """
         cfg, (low, high) = self.cfg, bounds
-        along = random.uniform(keys, self._salts).double()
         if cfg.distribution == "normal":
             along = 0.5 + random.to_normal(0.5 + (along - 0.5) * _WITHIN_3_SIGMA) / 6
         if pinned is not None:
-            along.masked_fill_(pinned[0][:, None], 0.0).masked_fill_(pinned[1][:, None], 1.0)
+            along = along.masked_fill(pinned[0][:, None], 0.0).masked_fill_(pinned[1][:, None], 1.0)
         if cfg.distribution == "log_uniform":
             drawn = low * torch.exp(along * math.log(high / low))
         elif cfg.parameter.whole:

@@ -34,7 +34,8 @@ class Schedule:
     def advance(self, iteration: int, episodes: Mapping[str, Tensor]) -> None:
         """Move on after `iteration`, in which `episodes` ended."""
         if self.cfg.schedule:
-            width = float(np.interp(iteration, *zip((0, self.cfg.width), *self.cfg.schedule, strict=True)))
+            points = np.array([(0, self.cfg.width), *self.cfg.schedule])
+            width = float(np.interp(iteration, points[:, 0], points[:, 1]))
             self._widths = {name: [width, width] for name in self.terms}
         if (adr := self.cfg.adr) is None or not episodes:
             return

@@ -1,0 +1,59 @@
+"""Learners that share each update, through `torch.distributed`: gloo on CPUs, and NCCL on GPUs."""
+
+import os
+import socket
+from datetime import timedelta
+
+import psutil
+import torch
+from torch import Tensor
+from torch import distributed as dist
+
+
+class Peers:
+    """By default there is just this learner."""
+
+    def __init__(self, rank: int = 0, size: int = 1) -> None:
+        self.rank, self.size = rank, size
+
+    def sum(self, *tensors: Tensor) -> None:
+        """Replace each tensor by its sum over the learners, in one message."""
+        if self.size > 1:
+            flat = torch.cat([tensor.reshape(-1) for tensor in tensors])
+            dist.all_reduce(flat)
+            for tensor, total in zip(tensors, flat.split([tensor.numel() for tensor in tensors]), strict=True):
+                tensor.copy_(total.view_as(tensor))
+
+    def moments(self, samples: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The count, mean and variance of all learners' samples, along the first axis."""
+        count, total = samples.new_full((), len(samples)), samples.sum(dim=0)
+        self.sum(count, total)
+        mean = total / count.clamp(min=1)
+        squares = (samples - mean).square_().sum(dim=0)
+        self.sum(squares)
+        return count, mean, squares / count.clamp(min=1)
+
+
+class Rendezvous:
+    """Where the learners meet. It listens on one address only, where torch's own would listen on all."""
+
+    def __init__(self, address: str) -> None:
+        listener = socket.create_server((address, 0))
+        port = listener.getsockname()[1]
+        self.store = dist.TCPStore(
+            address, port, is_master=True, wait_for_workers=False, master_listen_fd=listener.detach()
+        )
+
+
+def join_peers(rank: int, nodes: list[str], meeting: Rendezvous | int, device: torch.device, seconds: float) -> Peers:
+    """`nodes` has each rank's IP address. Rank 0 passes its `Rendezvous`, and the others its port."""
+    # Left alone, gloo binds to whatever the host name resolves to, which other nodes may not reach.
+    for name, addresses in psutil.net_if_addrs().items():
+        if nodes[rank] in [item.address for item in addresses]:
+            os.environ.setdefault("GLOO_SOCKET_IFNAME", name)
+    store = meeting.store if isinstance(meeting, Rendezvous) else dist.TCPStore(nodes[0], meeting)
+    if dist.is_initialized():
+        dist.destroy_process_group()
+    backend = "nccl" if device.type == "cuda" else "gloo"
+    dist.init_process_group(backend, store=store, rank=rank, world_size=len(nodes), timeout=timedelta(seconds=seconds))
+    return Peers(rank, len(nodes))
