@@ -1,4 +1,6 @@
 import os
+import shutil
+import sys
 import tempfile
 from pathlib import Path
 
@@ -36,3 +38,35 @@ def backend(request):
     from mjfleet import BackendCfg
 
     return BackendCfg(request.param)
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys):
+    """Runs a command in this process, which saves importing torch again. Returns its code and its output."""
+
+    from mjfleet.cli.main import main
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["mjfleet", *map(str, arguments)])
+        try:
+            main()
+            code = 0
+        except SystemExit as stop:
+            code = stop.code or 0
+        return code, "".join(capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from playwright.sync_api import sync_playwright
+
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("chromium is not on PATH")
+    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
+    offline = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(
+            executable_path=chromium, args=[*quiet, offline, "--enable-unsafe-swiftshader"]
+        )

@@ -1,8 +1,10 @@
 """Small things that several test files share."""
 
 import json
+import struct
 import subprocess
 import sys
+import time
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -29,6 +31,7 @@ from mjfleet.env.actions import Action
 
 SMALL = NetworkCfg((16,))
 ROOT = Path(__file__).parents[1]
+GO1_POLICY = ROOT / "tests/data/go1_flat.pt"
 
 
 @cache
@@ -103,6 +106,46 @@ def run_command(*arguments, timeout=600, **options):
 
 def read_metrics(folder):
     return [json.loads(line) for line in Path(folder, "metrics.jsonl").read_text().splitlines()]
+
+
+def wait_until(condition, process=None, seconds=240):
+    """Poll until `condition` gives something. The limit only keeps a broken test from hanging."""
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert process is None or process.poll() is None, "the process ended early"
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+    return result
+
+
+def iterations_done(folder):
+    file = Path(folder, "metrics.jsonl")
+    return file.read_text().count("\n") if file.exists() else 0
+
+
+def wandb_records(folder):
+    """The records of each offline wandb run under a folder, oldest first."""
+    from wandb.proto.wandb_internal_pb2 import Record
+
+    runs = []
+    for file in sorted(Path(folder).glob("wandb/offline-run-*/*.wandb")):
+        # LevelDB's log format: a 7-byte header, then 32 kB blocks of checksum, length, kind and data.
+        content, at, payload, records = file.read_bytes(), 7, b"", []
+        while at + 7 <= len(content):
+            if 32768 - at % 32768 < 7:
+                at += 32768 - at % 32768
+            _, length, kind = struct.unpack_from("<IHB", content, at)
+            payload, at = payload + content[at + 7 : at + 7 + length], at + 7 + length
+            if kind in (1, 4):  # whole, or the last piece
+                records.append(Record.FromString(payload))
+                payload = b""
+        runs.append(records)
+    return runs
+
+
+def wandb_history(records):
+    rows = [record.history.item for record in records if record.HasField("history")]
+    return [{item.key or ".".join(item.nested_key): json.loads(item.value_json) for item in row} for row in rows]
 
 
 def read_json(*path):

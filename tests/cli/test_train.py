@@ -3,7 +3,6 @@ import shutil
 import signal
 import subprocess
 import sys
-import time
 import zipfile
 from ipaddress import ip_address
 from pathlib import Path
@@ -12,7 +11,7 @@ import mujoco
 import psutil
 import pytest
 
-from helpers import ROOT, command, read_json, read_metrics, task
+from helpers import ROOT, command, iterations_done, read_json, read_metrics, task, wait_until
 from mjfleet.learn.checkpoint import Checkpoint
 
 QUICK = ("task=cartpole", "fleet=inline", "fleet.num_envs=8", "train.iterations=2", "logger=none")
@@ -34,6 +33,9 @@ QUICK = ("task=cartpole", "fleet=inline", "fleet.num_envs=8", "train.iterations=
         ("scene.entities.robot.actuators.knees.joint_names=knee", "actuators.knees: unknown joint 'knee'"),
         ("seed=${nothing}", "nothing"),
         ("seed", "seed"),
+        ("eval.episodes=5", "do nothing in training without eval.every"),
+        ("run.dir=nowhere://bucket/run", "cannot open nowhere://"),
+        ("run.dir=ftp://user:word@127.0.0.1/run", "password"),
         ("run.resume=true", "resume needs run.dir"),
     ],
 )
@@ -63,7 +65,6 @@ def python_task(length: float):
 
 def test_users_task_can_come_from_a_python_factory(cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "mine", sys.modules[__name__])
-    task("cartpole")  # composed now, since Hydra cannot compose while it runs a job
     Path("own/task").mkdir(parents=True)
     Path("own/task/short.yaml").write_text("factory: mine.python_task\nlength: 0.04\n")
     assert cli("train", "--config-dir", "own", *QUICK[1:], "task=short", "run.dir=a")[0] == 0
@@ -91,9 +92,7 @@ def test_embedded_ray_is_private_matches_inline_and_stops_cleanly_on_ctrl_c(cli)
     options = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     with subprocess.Popen(arguments, env=environment, start_new_session=True, **options) as driver:
         try:
-            while not Path("ray/metrics.jsonl").exists() or len(read_metrics("ray")) < 3:
-                assert driver.poll() is None, driver.stdout.read()
-                time.sleep(0.2)
+            wait_until(lambda: iterations_done("ray") >= 3, driver)
             family = [psutil.Process(driver.pid), *psutil.Process(driver.pid).children(recursive=True)]
             sockets = [socket for process in family for socket in process.net_connections("inet")]
             homes = {process.environ()["HOME"] for process in family if process.name() in ("raylet", "gcs_server")}

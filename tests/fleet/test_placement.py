@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
+import torch
 
 from mjfleet import BackendCfg, ConfigError, FleetCfg, GroupCfg
 from mjfleet.fleet.machine import Capacity
-from mjfleet.fleet.placement import plan_seats
+from mjfleet.fleet.placement import learner_seats, plan_seats
 
 POOL, WARP = BackendCfg(), BackendCfg("warp")
 
@@ -50,3 +51,17 @@ def test_groups_have_their_own_backend_worlds_and_resources():
 def test_fleet_that_makes_no_sense_is_refused(fleet, backend, message):
     with pytest.raises(ConfigError, match=message):
         plan_seats(fleet, backend, Capacity(2))
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="the driver must have no GPU")
+def test_learner_goes_to_a_gpu_node_when_the_head_has_none():
+    def learners(backend, gpus):
+        capacity = Capacity(cores=8, gpus=gpus, cluster=True)
+        extra, numbers = learner_seats(
+            FleetCfg(actors=2), plan_seats(FleetCfg(actors=2), backend, capacity), "auto", capacity
+        )
+        return [seat.gpus for seat in extra], numbers
+
+    assert learners(POOL, gpus=0) == ([], [])
+    assert learners(POOL, gpus=1) == learners(WARP, gpus=3) == ([1], [2])
+    assert learners(WARP, gpus=2) == ([], [0])

@@ -77,7 +77,9 @@ def launch(base: Mapping[str, Any], name: str, arguments: Arguments, job: Callab
 
     def run(config: DictConfig) -> Any:
         sys.path += [path for path in paths if path not in sys.path]
-        return job(_resolve(config))
+        resolved = _resolve(config)
+        _locate_files(resolved.get("scene"), paths)
+        return job(resolved)
 
     argv, sys.argv = sys.argv, ["mjfleet", *flags, *_QUIET, *arguments.overrides]
     try:
@@ -127,6 +129,17 @@ def _resolve(config: DictConfig) -> dict[str, Any]:
             len(secret) < 8 or secret not in repr(resolved), f"the config holds the value of {name}, and would be saved"
         )
     return resolved
+
+
+def _locate_files(node: Any, folders: Sequence[str], parent: str = "") -> None:
+    """Find a scene's files in the working directory or in --config-dir, and note where, for later commands."""
+    for key, value in node.items() if isinstance(node, dict) else ():
+        if isinstance(value, str) and (key == "file" or parent in ("variants", "folder")):
+            found = next((path for folder in folders if (path := Path(folder, value)).exists()), None)
+            if found and not Path(value).is_absolute():  # a job's directory is another one each time
+                node[key] = os.path.relpath(found) if "working_dir_files" in found.parts else str(found)
+        elif key != "params":
+            _locate_files(value, folders, key)
 
 
 def _eased(override: str) -> str:

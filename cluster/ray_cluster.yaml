@@ -1,0 +1,51 @@
+# A Ray cluster on AWS, with CPU and GPU nodes that start when a fleet asks for them.
+# Put your image below, then:  ray up cluster/ray_cluster.yaml
+# Submit through the tunnel of `ray dashboard cluster/ray_cluster.yaml`, which keeps the port private.
+cluster_name: mjfleet
+max_workers: 12
+idle_timeout_minutes: 10
+
+provider:
+  type: aws
+  region: us-west-2
+auth:
+  ssh_user: ubuntu
+docker:
+  image: YOUR_REGISTRY/mjfleet:latest # built from cluster/Dockerfile
+  container_name: mjfleet
+  run_options: ["--ulimit nofile=65536:65536"]
+
+# Token authentication stays on. Make the token first: ray get-auth-token --generate
+file_mounts:
+  ~/.ray/auth_token: ~/.ray/auth_token
+
+head_node_type: head
+available_node_types:
+  head: # runs the driver only
+    resources: {CPU: 0}
+    node_config:
+      InstanceType: m6a.xlarge
+      BlockDeviceMappings: &disk [{DeviceName: /dev/sda1, Ebs: {VolumeSize: 150}}]
+  cpu: # pool actors; a lost one is replaced, so spot instances will do
+    min_workers: 0
+    max_workers: 8
+    resources: {}
+    node_config:
+      InstanceType: c7a.8xlarge
+      InstanceMarketOptions: {MarketType: spot}
+      BlockDeviceMappings: *disk
+  gpu: # Warp actors and learners
+    min_workers: 0
+    max_workers: 4
+    resources: {}
+    node_config:
+      InstanceType: g6.2xlarge
+      BlockDeviceMappings: *disk
+
+setup_commands: [] # the image has everything
+head_start_ray_commands:
+  - ray stop
+  - ray start --head --port=6379 --autoscaling-config=~/ray_bootstrap_config.yaml
+worker_start_ray_commands:
+  - ray stop
+  - ray start --address=$RAY_HEAD_IP:6379

@@ -1,0 +1,67 @@
+"""Two hosts, as network namespaces that reach each other and nothing else."""
+
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from helpers import command, iterations_done, read_json, wait_until
+
+pytestmark = pytest.mark.skipif(os.geteuid() != 0 or not shutil.which("ip"), reason="needs root and iproute2")
+
+ADDRESSES = ("10.213.0.1", "10.213.0.2")
+
+
+@pytest.fixture
+def hosts():
+    names = [f"mjfleet-{os.getpid()}-{side}" for side in "ab"]
+
+    def ip(*arguments):
+        subprocess.run(["ip", *arguments], check=True)
+
+    try:
+        for name in names:
+            ip("netns", "add", name)
+        ip("-n", names[0], "link", "add", "wire", "type", "veth", "peer", "name", "wire", "netns", names[1])
+        for name, address in zip(names, ADDRESSES, strict=True):
+            ip("-n", name, "address", "add", f"{address}/24", "dev", "wire")
+            for link in ("lo", "wire"):
+                ip("-n", name, "link", "set", link, "up")
+        yield [["ip", "netns", "exec", name] for name in names]
+    finally:
+        for name in names:
+            subprocess.run(["ip", "netns", "delete", name])
+
+
+def test_run_spans_two_hosts_loses_one_and_ends_as_if_undisturbed(nodes, hosts, cli):
+    Path("ball.xml").write_text('<mujoco><worldbody><body pos="0 3 5"><geom size=".1"/></body></worldbody></mujoco>')
+    nodes.environment["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "1"
+    head = ("--head", "--port=6379", "--include-dashboard=false")
+    nodes.start(*head, "--num-cpus=1", f"--node-ip-address={ADDRESSES[0]}", prefix=hosts[0])
+    # The second host cannot see the driver's folder, and so neither the model nor the run.
+    blind = ["sh", "-c", 'mount -t tmpfs none "$0" && exec "$@"', str(Path.cwd())]
+    second = nodes.start(
+        f"--address={ADDRESSES[0]}:6379",
+        "--num-cpus=1",
+        f"--node-ip-address={ADDRESSES[1]}",
+        prefix=[*hosts[1], *blind],
+    )
+
+    shared = ("task=cartpole", "+scene.entities.ball.file=ball.xml", "fleet.num_envs=8", "fleet.actors=2")
+    shared += ("train.iterations=40", "logger=none")
+    arguments = command("train", *shared, f"fleet.address='{ADDRESSES[0]}:6379'", "fleet.replace_s=3", "run.dir=run")
+    with subprocess.Popen([*hosts[0], *arguments], env=nodes.environment, stderr=subprocess.PIPE, text=True) as driver:
+        try:
+            wait_until(lambda: iterations_done("run") >= 3, driver)
+            assert sorted(shard["node"] for shard in read_json("run/fleet.json")) == list(ADDRESSES)
+            subprocess.run([*hosts[1], "ip", "link", "set", "wire", "down"], check=True)
+            nodes.kill(second)
+            output = driver.communicate(timeout=300)[1]
+        finally:
+            driver.kill()
+    assert driver.returncode == 0 and "The others take over" in output, output
+    assert [shard["node"] for shard in read_json("run/fleet.json")] == [ADDRESSES[0]] * 2
+    cli("train", *shared, "fleet=inline", "run.dir=calm")
+    assert read_json("run/summary.json")["weights_sha256"] == read_json("calm/summary.json")["weights_sha256"]
