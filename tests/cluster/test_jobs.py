@@ -50,7 +50,8 @@ def test_script_sends_the_tree_and_a_users_folder_and_the_outputs_outlive_the_jo
     (own / "ball.xml").write_text('<mujoco><worldbody><body pos="0 3 5"><geom size=".1"/></body></worldbody></mujoco>')
     (own / "my_terms.py").write_text("def height(env):\n    return env.scene['ball'].data.root_pos_w[:, 2]\n")
     (own / "experiment/mine.yaml").write_text(
-        "# @package _global_\nscene: {entities: {ball: {file: ball.xml}}}\ntask: {metrics: {height: {func: my_terms.height}}}\n"
+        "# @package _global_\nscene: {entities: {ball: {file: ball.xml}}}\n"
+        "task: {metrics: {height: {func: my_terms.height}}}\n"
     )
     submit, run = (tree / "scripts/submit"), Path("run $HOME; it's").absolute()
     result = head(submit, "train", "--config-dir", own, *QUICK, "experiment=mine", f"run.dir={run}", http=True)

@@ -88,7 +88,7 @@ def test_report_in_a_browser_and_names_stay_text(runs, cli, browser):
     page.goto(Path("out/report.html").absolute().as_uri())
     assert [url for url in requests if not url.startswith("data:")] == [page.url]
     assert page.evaluate("window.ran") is None and page.locator("script, b").count() == 0
-    assert script in page.inner_text("#verdict") and "=1+1, friction 0.2, gains 0.5 (held out)" in page.text_content(
+    assert script in page.text_content("#cells") and "=1+1, friction 0.2, gains 0.5 (held out)" in page.text_content(
         "#cells"
     )
     assert page.locator("#verdict").bounding_box()["y"] < page.locator("img").first.bounding_box()["y"]

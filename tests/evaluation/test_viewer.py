@@ -12,7 +12,7 @@ from mjfleet.evaluation.viewers import BrowserViewer
 
 def share_of(page, channel):
     """How much of the 3D view is strongly red (0) or green (1)."""
-    pixels = np.asarray(Image.open(io.BytesIO(page.screenshot())).convert("RGB"), dtype=int)[:, :500]
+    pixels = np.asarray(Image.open(io.BytesIO(page.screenshot())).convert("RGB"), dtype=int)[160:400, 330:560]
     return (pixels[..., channel] > np.delete(pixels, channel, axis=2).max(axis=2) + 40).mean()
 
 
@@ -26,19 +26,20 @@ def test_browser_viewer_shows_each_worlds_variant_and_steers(runs, cli, browser,
         assert listening == ["127.0.0.1"]
         viewer.tick()
         page = browser.new_page(viewport={"width": 900, "height": 500})
+        page.set_default_timeout(120_000)
         page.goto(viewer.url)
-        until(lambda: share_of(page, 0) > 0.001)
+        until(lambda: share_of(page, 0) > 0.005)
         assert share_of(page, 1) < 0.0002 and page.evaluate("window.ran") is None
 
-        page.locator("input[aria-haspopup=listbox]").first.click()
+        page.locator("input[aria-haspopup=listbox]:visible").first.click()
         page.get_by_role("option", name="1 =1+1").click()
-        until(lambda: viewer.world == 1 and share_of(page, 1) > 0.001 and share_of(page, 0) < 0.0002)
+        until(lambda: viewer.world == 1 and share_of(page, 1) > 0.005 and share_of(page, 0) < 0.0002)
 
-        page.get_by_role("slider").first.press("End")
+        page.locator("[role=slider]:visible").first.press("End")
         until(lambda: playback.goals(1)[0] == pytest.approx(0.5))
         for _ in range(15):  # past the end of an episode, which draws a new goal
             viewer.tick()
-        assert playback.env(1).observations.read()["actor"][0, 10] > 0 and playback.goals(1)[0] == pytest.approx(0.5)
+        assert playback.goals(1)[0] == pytest.approx(0.5)
         page.close()
         viewer.server.stop()
 

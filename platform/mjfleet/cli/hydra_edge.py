@@ -19,7 +19,7 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from mjfleet.commands import quoted
-from mjfleet.errors import ConfigError, require, unknown
+from mjfleet.errors import ConfigError, RunError, require, unknown
 
 _PACKAGE = Path(__file__).parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
@@ -75,11 +75,19 @@ def launch(base: Mapping[str, Any], name: str, arguments: Arguments, job: Callab
     # So that a user's terms can sit beside their configs. Last, so that they shadow nothing.
     paths = [str(Path(folder).absolute()) for folder in folders]
 
+    in_sweep, held = arguments.sweeps, list[Exception]()
+
     def run(config: DictConfig) -> Any:
         sys.path += [path for path in paths if path not in sys.path]
-        resolved = _resolve(config)
-        _locate_files(resolved.get("scene"), paths)
-        return job(resolved)
+        try:
+            resolved = _resolve(config)
+            _locate_files(resolved.get("scene"), paths)
+            return job(resolved)
+        except (ConfigError, RunError) as error:
+            if in_sweep:  # its other jobs go on, and Hydra names the one that failed
+                raise
+            held.append(error)  # Hydra would print a line of its own before ours
+            return None
 
     argv, sys.argv = sys.argv, ["mjfleet", *flags, *_QUIET, *arguments.overrides]
     try:
@@ -87,6 +95,8 @@ def launch(base: Mapping[str, Any], name: str, arguments: Arguments, job: Callab
             hydra.main(str(CONF), name, version_base="1.3")(run)()
     finally:
         sys.argv = argv
+    if held:
+        raise held[0]
 
 
 def compose(base: Mapping[str, Any], name: str, overrides: Sequence[str]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The policies that are evaluated, exported or played."""
 
+import itertools
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -52,7 +53,10 @@ class Subject:
 
 
 def load_subjects(locations: str | Sequence[str]) -> list[Subject]:
-    """Each location is a checkpoint file, a run's folder, or a sweep's folder of runs."""
+    """Each location is a checkpoint file, a run's folder, or a sweep's folder of runs.
+
+    Labels are the shortest ends of the paths that tell them apart.
+    """
     found: list[tuple[str, Checkpoint]] = []
     for location in [locations] if isinstance(locations, str) else locations:
         path = fetch(location)
@@ -65,7 +69,7 @@ def load_subjects(locations: str | Sequence[str]) -> list[Subject]:
         saved = [(run, checkpoint) for run in runs if (checkpoint := newest_checkpoint(run))]
         require(saved, f"checkpoint: {location} holds no checkpoint, and no run that has one")
         found += [(f"{location}/{run.name}" if run.parent == path else location, item) for run, item in saved]
-    names = [os.path.normpath(name).lstrip("/") for name, _ in found]
-    require(len(set(names)) == len(names) > 0, "checkpoint: give at least one, and none twice")
-    shared = os.path.commonpath([Path(name).parent for name in names])
-    return [Subject(name.removeprefix(shared).lstrip("/"), item) for name, (_, item) in zip(names, found, strict=True)]
+    paths = [Path(os.path.normpath(name)).parts for name, _ in found]
+    require(len(set(paths)) == len(paths) > 0, "checkpoint: give at least one, and none twice")
+    depth = next(n for n in itertools.count(1) if len({parts[-n:] for parts in paths}) == len(paths))
+    return [Subject(str(Path(*parts[-depth:])), item) for parts, (_, item) in zip(paths, found, strict=True)]

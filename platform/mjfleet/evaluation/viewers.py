@@ -27,7 +27,7 @@ class BrowserViewer:
         self.url = f"http://127.0.0.1:{self.server.get_port()}"
         gui = self.server.gui
         gui.configure_theme(show_share_button=False, show_logo=False)
-        self._choice = gui.add_dropdown("World", playback.labels, playback.labels[world])
+        self._choice = gui.add_dropdown("World", playback.labels, initial_value=playback.labels[world])
         self._paused = gui.add_checkbox("Pause", False)
         self._restart = threading.Event()
         gui.add_button("Restart").on_click(lambda _: self._restart.set())
