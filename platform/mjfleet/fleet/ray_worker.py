@@ -1,6 +1,7 @@
 """Hosts in Ray actors, and the room that a cluster keeps for them."""
 
 import logging
+import re
 import sys
 import time
 from collections import Counter
@@ -70,7 +71,7 @@ def _translate(error: BaseException) -> BaseException:
         return cause
     if isinstance(cause, ray.exceptions.RayError):
         return WorkerFailure(str(cause).strip())
-    return WorkerFailure(getattr(error, "traceback_str", repr(error)).strip(), raised=True)
+    return WorkerFailure(re.sub(r"\x1b\[\d+m", "", str(error)).strip(), raised=True)
 
 
 class Reservation:
