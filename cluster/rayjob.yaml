@@ -1,4 +1,4 @@
-# One training run on Kubernetes, through KubeRay 1.5 or later. Put in your image and bucket, then:
+# One training run on Kubernetes, through KubeRay 1.5.1 or later. Put in your image and bucket, then:
 #   kubectl apply -f cluster/rayjob.yaml
 # Every retry runs the same command, and run.resume=true continues from the newest checkpoint.
 apiVersion: ray.io/v1

@@ -93,17 +93,9 @@ def test_undisturbed_and_killed_actors_and_killed_driver_end_with_the_same_weigh
     assert first["randomization/gains/low"] != last["randomization/gains/low"], "the ranges must have moved"
 
 
-def test_hung_actor_is_replaced():
-    class Impatient(Observer):
-        def iterated(self, run, metrics):
-            crew = run.driver.fleet.crew  # a short limit only for the round that hangs
-            crew.deadline = (
-                (lambda: time.monotonic() + (60 if crew.restarts else 1))
-                if metrics["iteration"] == 2
-                else crew.deadline
-            )
-
-    summary = train(task("cartpole"), on_ray(), [signal_at(2, 1, signal.SIGSTOP), Impatient()])
+def test_hung_actor_is_replaced(monkeypatch):
+    monkeypatch.setattr("mjfleet.fleet.crew._SHORTEST_S", 5.0)
+    summary = train(task("cartpole"), on_ray(), [signal_at(2, 1, signal.SIGSTOP)])
     assert summary["actor_restarts"] == 1
     assert summary["weights_sha256"] == train(task("cartpole"), settings("calm", 6))["weights_sha256"]
 

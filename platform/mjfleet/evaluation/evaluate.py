@@ -30,10 +30,10 @@ def backends_for(cfg: EvalCfg, fleet: FleetCfg, backend: BackendCfg, capacity: C
 
 def evaluation_crew(matrix: Matrix, fleet: FleetCfg, capacity: Capacity) -> Crew:
     """Any actor runs any backend, except that GPUs need actors of their own."""
-    by_device = {backend.device: backend for backend in matrix.backends.values()}
-    default = by_device.popitem()[1] if len(by_device) == 1 and not fleet.groups else BackendCfg()
-    groups = fleet.groups or tuple(GroupCfg(backend) for backend in by_device.values())
-    return Crew(fleet, plan_seats(replace(fleet, groups=groups), default, capacity), capacity)
+    first, *others = {backend.device: backend for backend in matrix.backends.values()}.values()
+    if others and not fleet.groups:
+        fleet = replace(fleet, groups=tuple(map(GroupCfg, [first, *others])))
+    return Crew(fleet, plan_seats(fleet, BackendCfg() if fleet.groups else first, capacity), capacity)
 
 
 def evaluate(matrix: Matrix, crew: Crew, progress: Callable[[int, int], None] | None = None) -> Results:

@@ -43,8 +43,9 @@ class FleetCfg:
     """How long to wait for room on a cluster, which may be scaling up."""
     queue: bool = False
     """Wait on past `wait_s` while the cluster is large enough but busy, as the jobs of a sweep do."""
-    timeout_s: float = 600.0
-    """After this long without an answer, an actor counts as hung."""
+    timeout_s: float | None = None
+    """After this long without an answer, an actor counts as hung. By default ten times the slowest round
+    so far, but at least 60 s; and 600 s for work that has not been timed."""
     replace_s: float = 60.0
     """How long to wait for a lost actor's replacement, before the others take over its work."""
     retries: int = 5
@@ -63,7 +64,7 @@ class FleetCfg:
         require(self.num_envs >= 1, "num_envs must be at least 1")
         require(self.actors is None or 1 <= self.actors <= self.num_envs, "actors must be from 1 to num_envs")
         require(
-            min(self.wait_s, self.timeout_s, self.replace_s) > 0, "wait_s, timeout_s and replace_s must be positive"
+            min(self.wait_s, 1 if self.timeout_s is None else self.timeout_s, self.replace_s) > 0, "wait_s, timeout_s and replace_s must be positive"
         )
         require(min(self.retries, self.learners or 0) >= 0 < self.learner_cpus, "counts must not be negative")
         require(self.balance_every is None or self.balance_every > 0, "balance_every must be positive")

@@ -19,6 +19,8 @@ from mjfleet.fleet.ray_runtime import embedded_ray
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
+_UNTIMED_S, _SHORTEST_S = 600.0, 60.0  # room for Warp to compile, and for a busy machine to stall
+
 
 @dataclass
 class Job:
@@ -59,12 +61,16 @@ class Crew:
     def __exit__(self, *error: object) -> None:
         self._cleanup.close()
 
-    def deadline(self) -> float:
-        return time.monotonic() + self.cfg.timeout_s
+    def patience(self, slowest: float | None = None) -> float:
+        """Seconds to wait for work that has so far taken at most `slowest`."""
+        return self.cfg.timeout_s or (_UNTIMED_S if slowest is None else max(_SHORTEST_S, 10 * slowest))
+
+    def deadline(self, slowest: float | None = None) -> float:
+        return time.monotonic() + self.patience(slowest)
 
     def result(self, future: Future[T], deadline: float) -> T:
         if not wait([future], max(0.0, deadline - time.monotonic())).done:
-            raise WorkerFailure(f"It gave no answer in {self.cfg.timeout_s:g} s (fleet.timeout_s).")
+            raise WorkerFailure("It gave no answer in time (fleet.timeout_s).")
         return future.result()
 
     def replace(self, seat: int, failure: WorkerFailure, strikes: Counter[Any]) -> None:

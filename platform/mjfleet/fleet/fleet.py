@@ -1,5 +1,6 @@
 """A task's shards, kept alive on a crew of workers."""
 
+import time
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
@@ -51,6 +52,7 @@ class Fleet:
         self.crew = Crew(cfg, [*self.seats, *extra], self.capacity)
         self.snapshots: list[Snapshot] | None = None
         """The state that lost shards come back in. With None there is no such state, and a loss is an error."""
+        self._slowest: dict[Callable[..., Any], float] = {}  # s
         self.berths = self._berths()
         for berth in self.berths:
             task.accept(task.variants[berth.world_ids[0]], berth.backend)
@@ -79,12 +81,17 @@ class Fleet:
             if meanwhile is not None:
                 meanwhile()
                 meanwhile = None
-            failures, deadline = dict[int, WorkerFailure](), self.crew.deadline()
+            # Only training's rounds are alike from call to call, and not one that builds its shard first.
+            routine = self.snapshots is not None and all(len(futures) == 1 for futures in calls.values())
+            started, deadline = time.monotonic(), self.crew.deadline(self._slowest.get(method) if routine else None)
+            failures: dict[int, WorkerFailure] = {}
             for key, futures in calls.items():
                 try:
                     results[key] = [self.crew.result(future, deadline) for future in futures][-1]
                 except WorkerFailure as failure:
                     failures.setdefault(self.berths[key].seat, failure)
+            if routine and not failures:
+                self._slowest[method] = max(self._slowest.get(method, 0.0), time.monotonic() - started)
             # Also the shards that answered before their worker failed, since their new state went with it.
             todo = [key for key in arguments if self.berths[key].seat in failures]
             for seat, failed in failures.items():

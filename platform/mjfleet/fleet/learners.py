@@ -69,7 +69,7 @@ class RemoteLearners(Learners):
         from mjfleet.fleet.ray_worker import resolve
 
         try:
-            return [resolve(item, self._fleet.cfg.timeout_s) for item in experience]
+            return [resolve(item, self._fleet.crew.patience()) for item in experience]
         except WorkerFailure:
             log.warning("A round's samples were lost with their actor, so one update is left out.")
             return []
@@ -119,7 +119,7 @@ class RemoteLearners(Learners):
         if len(self._seats) > 1:
             nodes = [crew.addresses[seat]["node"] for seat in self._seats]
             port = crew.result(self._team[0].submit("call", "learner", _Learner.listen, nodes[0]), crew.deadline())
-            seconds = self._fleet.cfg.timeout_s
+            seconds = self._fleet.crew.patience()
             self._together(
                 [("call", "learner", _Learner.join, rank, nodes, port, seconds) for rank in range(len(nodes))]
             )
@@ -127,7 +127,7 @@ class RemoteLearners(Learners):
     def _together(self, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
         """One call on each learner. The first failure ends the wait."""
         futures: list[Future[Any]] = [worker.submit(*call) for worker, call in zip(self._team, calls, strict=True)]
-        done, _ = wait(futures, self._fleet.cfg.timeout_s, FIRST_EXCEPTION)
+        done, _ = wait(futures, self._fleet.crew.patience(), FIRST_EXCEPTION)
         errors = [error for future in done if (error := future.exception())]
         if errors:  # a death explains the errors of its peers
             raise min(errors, key=lambda error: isinstance(error, WorkerFailure) and error.raised)
