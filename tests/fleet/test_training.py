@@ -88,6 +88,13 @@ def test_curriculum_reaches_the_shards():
     assert [row["reward/alive"] for row in read_metrics("run")] == pytest.approx([1.0, 1.25, 1.5])
 
 
+def test_curriculum_on_a_metric_that_does_not_exist_is_refused():
+    rule = {"metric": "episode/lenght", "above": 0, "step": 1, "until": 9}
+    cfg = task("cartpole", curriculum={"c": CurriculumTermCfg("advance_when", rule, target="rewards.effort")})
+    with pytest.raises(ConfigError, match="Did you mean 'episode/length'"):
+        Driver(cfg, settings())
+
+
 def test_resume_is_exact():
     whole = train(curriculum_task(), settings("whole", iterations=5))
     train(curriculum_task(), settings("parts", iterations=2))

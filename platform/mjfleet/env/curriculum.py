@@ -1,6 +1,6 @@
 """Curricula. They run in the driver, on the whole fleet's statistics, and reach shards as plain numbers."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,7 +10,10 @@ from mjfleet.errors import require, unknown, within
 
 @dataclass(frozen=True, kw_only=True)
 class CurriculumTermCfg(TermCfg):
-    """After each iteration, `func(metrics, value)` gives the next value of a setting."""
+    """After each iteration, `func(metrics, value)` gives the next value of a setting.
+
+    `metrics` has the iteration, and the figures of rewards, metrics and episodes; NaN until there is one.
+    """
 
     target: str
     """`rewards.NAME` is that reward's weight, and `commands.NAME` a factor on that command's ranges."""
@@ -31,6 +34,16 @@ class CurriculumManager:
                 func = function_of(cfg)
                 self._terms[cfg.target] = partial(func, **resolve_params(func, cfg.params, positional=2))
                 self.settings[cfg.target] = settings[cfg.target] if cfg.start is None else cfg.start
+
+    def check(self, names: Iterable[str]) -> None:
+        """Call each term once on made-up metrics, to find mistakes before the run starts."""
+        metrics = dict.fromkeys(names, 0.0)
+        for key, term in self._terms.items():
+            with within(f"task.curriculum for {key}"):
+                try:
+                    term(metrics, self.settings[key])
+                except KeyError as error:
+                    raise unknown("metric", error.args[0], metrics) from error
 
     def advance(self, metrics: Mapping[str, float]) -> None:
         self.settings = {key: float(term(metrics, self.settings[key])) for key, term in self._terms.items()}

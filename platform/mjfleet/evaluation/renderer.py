@@ -14,7 +14,7 @@ def render(model: mujoco.MjModel, qpos: np.ndarray, fps: float, path: str, size:
     data, camera = mujoco.MjData(model), mujoco.MjvCamera()
     camera.azimuth, camera.elevation = 135, -20
     # A floating robot is followed. For a fixed one, the camera stays where it sees everything.
-    follows = model.njnt > 0 and model.jnt_type[0] == mujoco.mjtJoint.mjJNT_FREE
+    follows = model.body_dofnum[1] == 6
     with mujoco.Renderer(model, size[1], size[0]) as renderer:
         writer = imageio_ffmpeg.write_frames(path, size, fps=fps, macro_block_size=2, ffmpeg_log_level="error")
         writer.send(None)

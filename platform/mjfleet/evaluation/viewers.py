@@ -12,6 +12,7 @@ import numpy as np
 
 from mjfleet.errors import require
 from mjfleet.evaluation.playback import Playback
+from mjfleet.scene.loading import is_floating
 
 _KEYS = {"next": ord("."), "previous": ord(","), "restart": 259, "up": 265, "down": 264, "right": 262, "left": 263}
 
@@ -73,7 +74,7 @@ class BrowserViewer:
         model = self._playback.model(world)
         self.server.scene.reset()
         self.world, self._data, self._scene = world, mujoco.MjData(model), ViserMujocoScene(self.server, model, 1)
-        follows = model.njnt > 0 and model.jnt_type[0] == mujoco.mjtJoint.mjJNT_FREE
+        follows = is_floating(model, 1)
         self._scene.camera_tracking_enabled = follows
         target = np.zeros(3) if follows else np.array([0.2, 0.0, model.stat.center[2] / 2])
         self.server.initial_camera.look_at = target
@@ -94,7 +95,10 @@ def show_natively(playback: Playback, world: int, seconds: float | None) -> None
     while world != shown:  # each variant has its own model, and so its own window
         shown, model = world, playback.model(world)
         data = mujoco.MjData(model)
-        with mujoco.viewer.launch_passive(model, data, key_callback=pressed.append) as window:
+        options = {"key_callback": pressed.append, "show_left_ui": False, "show_right_ui": False}
+        with mujoco.viewer.launch_passive(model, data, **options) as window:
+            if is_floating(model, 1):
+                window.cam.type, window.cam.trackbodyid = mujoco.mjtCamera.mjCAMERA_TRACKING, 1
             for _ in clock:
                 key = pressed.pop(0) if pressed else None
                 world = (world + (key == _KEYS["next"]) - (key == _KEYS["previous"])) % len(playback.labels)

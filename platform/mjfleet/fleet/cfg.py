@@ -64,7 +64,8 @@ class FleetCfg:
         require(self.num_envs >= 1, "num_envs must be at least 1")
         require(self.actors is None or 1 <= self.actors <= self.num_envs, "actors must be from 1 to num_envs")
         require(
-            min(self.wait_s, 1 if self.timeout_s is None else self.timeout_s, self.replace_s) > 0, "wait_s, timeout_s and replace_s must be positive"
+            min(self.wait_s, 1 if self.timeout_s is None else self.timeout_s, self.replace_s) > 0,
+            "wait_s, timeout_s and replace_s must be positive",
         )
         require(min(self.retries, self.learners or 0) >= 0 < self.learner_cpus, "counts must not be negative")
         require(self.balance_every is None or self.balance_every > 0, "balance_every must be positive")

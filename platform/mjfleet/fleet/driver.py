@@ -1,5 +1,6 @@
 """The rounds of a training run."""
 
+import math
 import time
 from collections import Counter
 from collections.abc import Sequence
@@ -42,6 +43,8 @@ class Driver:
         )
         self.learner = self._learners.ppo
         self.dealer, self.ledger, self.statistics = Dealer(self.task), Ledger(self.task), Statistics(self.task)
+        self._not_yet = dict.fromkeys(self.statistics.names(), math.nan)
+        self.task.curriculum.check(self._not_yet)
         self.iteration = self.env_steps = 0
         self.elapsed = 0.0
         self._parts: dict[str, Any] = {"dealer": self.dealer, "ledger": self.ledger, "schedule": self.task.schedule}
@@ -92,7 +95,7 @@ class Driver:
         for name, (low, high) in plan.ranges.items():
             metrics |= {f"randomization/{name}/low": low, f"randomization/{name}/high": high}
         metrics |= self._balancer.observe(fragments)
-        self.task.curriculum.advance(metrics)
+        self.task.curriculum.advance(self._not_yet | metrics)
         self.task.schedule.advance(self.iteration, episodes)
         self.dealer.advance(self.iteration, episodes)
         seconds = time.perf_counter() - started

@@ -21,6 +21,20 @@ class Statistics:
         self._task = task
         self._per_episode = [f"metrics/{name}" for name, term in task.cfg.metrics.items() if term.reduce != "mean"]
 
+    def names(self) -> list[str]:
+        """The metrics that tell how the task is going. Some appear only once an episode has ended."""
+        probe, per_group = self._task.probe, ("return", "length", "success")
+        variants = [
+            f"variant/{name}/{item}" for name, entity in self._task.scene.axes.items() for item in entity.sources
+        ]
+        return [
+            *("iteration", "env_steps"),
+            *(f"{group}/{name}" for group in ("episode", *variants) for name in per_group),
+            *(f"reward/{name}" for name in probe.rewards.names),
+            *(f"metrics/{name}" for name in probe.metrics.names),
+            *(f"termination/{name}" for name in (*probe.terminations.names, "diverged")),
+        ]
+
     def summarize(self, fragments: Sequence[Fragment], ended: Episodes) -> dict[str, float]:
         count = len(ended.get("world", ()))
         both = join_episodes([self.recent, ended])

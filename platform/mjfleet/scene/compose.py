@@ -104,12 +104,8 @@ def _add_terrain(spec: mujoco.MjSpec, cfg: TerrainCfg, visuals: bool) -> None:
 def _add_lighting(spec: mujoco.MjSpec) -> None:
     spec.visual.headlight.ambient = (0.3, 0.3, 0.3)
     spec.visual.headlight.diffuse = (0.3, 0.3, 0.3)
-    spec.worldbody.add_light(
-        pos=(0, 0, 4),
-        dir=(0.2, 0.3, -1),
-        type=mujoco.mjtLightType.mjLIGHT_DIRECTIONAL,
-        diffuse=(0.5, 0.5, 0.5),
-    )
+    sun = spec.worldbody.add_light(dir=(0.2, 0.3, -1), type=mujoco.mjtLightType.mjLIGHT_DIRECTIONAL)
+    sun.diffuse, sun.castshadow = (0.5, 0.5, 0.5), False  # software renderers speckle the ground with shadows
     spec.add_texture(
         name="sky",
         type=mujoco.mjtTexture.mjTEXTURE_SKYBOX,

@@ -138,25 +138,26 @@ def _resize(spec: mujoco.MjSpec, step: Resize) -> None:
 
 
 def _initial_state(model: mujoco.MjModel, cfg: InitialStateCfg) -> tuple[np.ndarray, np.ndarray]:
-    data = mujoco.MjData(model)
+    qpos, ctrl = model.qpos0.copy(), np.zeros(model.nu)
     if cfg.keyframe is not None:
         keys = [model.key(i).name for i in range(model.nkey)]
         if cfg.keyframe not in keys:
             raise unknown("keyframe", cfg.keyframe, keys)
-        mujoco.mj_resetDataKeyframe(model, data, keys.index(cfg.keyframe))
+        qpos[:], ctrl[:] = model.key(cfg.keyframe).qpos, model.key(cfg.keyframe).ctrl
     joints = np.flatnonzero(np.isin(model.jnt_type, SCALAR_JOINTS))
     for pattern, value in cfg.joint_pos.items():
         for joint in joints[find(pattern, [model.joint(i).name for i in joints], "joint")]:
             low, high = model.jnt_range[joint] if model.jnt_limited[joint] else (value, value)
             require(low <= value <= high, f"{model.joint(joint).name}={value} is outside [{low:g}, {high:g}]")
-            data.qpos[model.jnt_qposadr[joint]] = value
+            qpos[model.jnt_qposadr[joint]] = value
     if is_floating(model, 1):
-        _move_free_bodies(model, data.qpos, cfg)
-    ctrl = data.ctrl.copy()
+        _move_free_bodies(model, qpos, cfg)
     if model.nu:
+        data = mujoco.MjData(model)
+        data.qpos[:] = qpos
         mujoco.mj_fwdPosition(model, data)
         ctrl = np.where(position_servos(model), data.actuator_length, ctrl)
-    return data.qpos.copy(), ctrl
+    return qpos, ctrl
 
 
 def _move_free_bodies(model: mujoco.MjModel, qpos: np.ndarray, cfg: InitialStateCfg) -> None:
