@@ -6,8 +6,8 @@ entities:
     init_state:
       pos: [0.0, 0.0, 0.31]
       joint_pos:
-        .R_hip_joint: -0.1
-        .L_hip_joint: 0.1
+        .R_hip_joint: -0.2 # a wide stance, against rolling over when the command reverses
+        .L_hip_joint: 0.2
         F._thigh_joint: 0.75
         R._thigh_joint: 0.9
         .._calf_joint: -1.65

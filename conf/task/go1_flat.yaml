@@ -44,12 +44,12 @@ task:
         height: 0.08
         rest_height: 0.02
     height: {func: base_height_l2, weight: -30.0, params: {height: 0.29}}
-    level: {func: flat_orientation_l2, weight: -10.0}
+    level: {func: flat_orientation_l2, weight: -20.0}
     bounce: {func: lin_vel_z_l2, weight: -1.0}
-    wobble: {func: ang_vel_xy_l2, weight: -0.03}
+    wobble: {func: ang_vel_xy_l2, weight: -0.06}
     posture: {func: joint_deviation_l2, weight: -0.1}
-    stance: {func: joint_deviation_l2, weight: -1.0, params: {robot: {joint_names: .._hip_joint}}}
-    fall: {func: failed, weight: -3.0}
+    stance: {func: joint_deviation_l2, weight: -2.0, params: {robot: {joint_names: .._hip_joint}}}
+    fall: {func: failed, weight: -10.0}
     action_rate: {func: action_rate_l2, weight: -0.015}
   terminations:
     fell: {func: fallen, params: {max_tilt: 1.0, min_height: 0.15}}
@@ -70,4 +70,4 @@ task:
 
 fleet: {num_envs: 512}
 train: {iterations: 320}
-algo: {steps: 12, minibatches: 4, epochs: 4, init_std: 0.5, target_kl: 0.03, entropy_weight: 0.0}
+algo: {steps: 12, minibatches: 4, epochs: 4, init_std: 0.5, target_kl: 0.025, gamma: 0.975, entropy_weight: 0.0}
