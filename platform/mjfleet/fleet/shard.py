@@ -32,7 +32,7 @@ class Plan(Message):
     """What the driver asks of every shard in a round."""
 
     version: int
-    """How many updates the weights have had."""
+    """How many rounds came before."""
     network: NetworkCfg
     weights: Weights
     steps: int
@@ -50,7 +50,6 @@ class Plan(Message):
 class Fragment(Message):
     """What a shard sends back, all on the host."""
 
-    version: int
     backend: str
     rollout: Rollout | None
     steps: int
@@ -114,7 +113,6 @@ class Shard:
         names = [f"reward/{name}" for name in env.rewards.names] + [f"metrics/{name}" for name in env.metrics.names]
         sums = torch.stack([torch.cat([item.reward_terms, item.metrics], dim=1) for item in transitions]).sum(dim=0)
         return Fragment(
-            plan.version,
             env.sim.capabilities.name,
             None if plan.keep_rollout else rollout.to("cpu"),
             rollout.valid.numel(),
