@@ -48,7 +48,7 @@ def test_bad_input_is_refused_before_any_work(cli, monkeypatch, override, messag
 
 def test_cartpole_learns(cli):
     code, output = cli("train", "task=cartpole", "fleet=inline", "logger=none", "run.dir=my run")
-    assert code == 0 and "'my run'" in output and "\x1b" not in output
+    assert code == 0 and "mjfleet play 'checkpoint=my run'" in output and "\x1b" not in output
     assert read_metrics("my run")[-1]["metrics/success"] > 0.9
 
 

@@ -112,7 +112,7 @@ def test_rewards_are_weighted_rates_and_metrics_are_reduced():
 
 
 def test_joint_actions_go_by_joint_order_and_not_actuator_order():
-    env = make_env(task("go1_flat"), 1)
+    env = make_env(task("go1_flat", "randomization=none"), 1)
     env.reset()
     env.step(torch.arange(12.0)[None] / 100)
     robot, model = env.scene["robot"], env.scene.model

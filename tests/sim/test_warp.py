@@ -122,7 +122,7 @@ def test_no_tensor_is_made_without_a_device(name):
                 strays.append(func)
             return result
 
-    with torch.device("meta"), Watch():
+    with torch.inference_mode(), torch.device("meta"), Watch():
         shard = Shard(blueprint)
         env = shard.env
         weights = host_weights(Policy(network, env.observations.groups["actor"].size, env.actions.size, env.device))

@@ -89,7 +89,7 @@ def _start(cfg: LoggerCfg, folder: Folder, config: Any, task: str, job_type: str
         "job_type": job_type,
         "tags": cfg.tags,
         "config": config,
-        "dir": folder.path,
+        "dir": folder.path.absolute(),  # wandb's service may have started in another directory
         "reinit": "create_new",
         "settings": wandb.Settings(
             silent=True, console="off", init_timeout=cfg.timeout_s, finish_timeout=10 * cfg.timeout_s
