@@ -1,1 +1,2 @@
+# CPU MuJoCo, batched over threads.
 name: pool

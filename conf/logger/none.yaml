@@ -1,1 +1,2 @@
+# No wandb. The run's folder still has all metrics.
 mode: disabled

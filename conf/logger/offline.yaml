@@ -1,1 +1,2 @@
+# wandb, into files for a later `wandb sync`.
 mode: offline

@@ -1,4 +1,4 @@
-# The object's shapes come from the `variants` group.
+# An arm over a table. The object's shapes come from the `variants` group.
 option: {timestep: 0.01, integrator: implicitfast}
 terrain: {type: plane, friction: 0.5}
 entities:

@@ -1,3 +1,4 @@
+# A pole on a cart.
 option: {timestep: 0.01}
 entities:
   robot:

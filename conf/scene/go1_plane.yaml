@@ -1,3 +1,4 @@
+# A Go1 of primitive shapes, on a plane.
 option: {timestep: 0.005, integrator: implicitfast, flag_island: false} # one robot is one island
 terrain: {type: plane}
 entities:

@@ -31,7 +31,7 @@ task:
         height: {func: root_height}
         contacts: {func: contacts, params: {sensor: feet}}
   rewards:
-    track_lin_vel: {func: track_lin_vel, weight: 2.5, params: {std: 0.45}}
+    track_lin_vel: {func: track_lin_vel, weight: 3.2, params: {std: 0.42}}
     track_ang_vel: {func: track_ang_vel, weight: 1.0, params: {std: 0.5}}
     gait:
       func: FeetFollowGait
@@ -49,7 +49,7 @@ task:
     wobble: {func: ang_vel_xy_l2, weight: -0.06}
     posture: {func: joint_deviation_l2, weight: -0.1}
     stance: {func: joint_deviation_l2, weight: -2.0, params: {robot: {joint_names: .._hip_joint}}}
-    fall: {func: failed, weight: -10.0}
+    fall: {func: failed, weight: -15.0}
     action_rate: {func: action_rate_l2, weight: -0.015}
   terminations:
     fell: {func: fallen, params: {max_tilt: 1.0, min_height: 0.15}}
@@ -57,7 +57,7 @@ task:
     root: {func: ResetRoot, params: {pose: {yaw: [-3.14, 3.14], z: [0.0, 0.03]}}}
     joints: {func: ResetJoints, params: {position: [-0.1, 0.1]}}
   randomization:
-    friction: {field: geom_friction, names: ".._foot.*", shared: true, range: [0.4, 1.2], strong: [0.2, 1.5]}
+    friction: {field: geom_friction, names: "[FR][RL](_foot.*)?", shared: true, range: [0.4, 1.2], strong: [0.2, 1.5]}
     payload: {field: payload, names: trunk, range: [0.0, 3.0], strong: [0.0, 6.0]}
     density: {field: pseudo_inertia, range: [-0.05, 0.05], strong: [-0.1, 0.1]} # mass and inertia, about 10%
     motor_strength: {field: motor_strength, shared: true, range: [0.85, 1.15], strong: [0.7, 1.3]}
@@ -70,4 +70,4 @@ task:
 
 fleet: {num_envs: 512}
 train: {iterations: 320}
-algo: {steps: 12, minibatches: 4, epochs: 4, init_std: 0.5, target_kl: 0.025, gamma: 0.975, entropy_weight: 0.0}
+algo: {steps: 12, minibatches: 4, epochs: 4, init_std: 0.5, target_kl: 0.025, gamma: 0.965, lam: 0.9, entropy_weight: 0.0}

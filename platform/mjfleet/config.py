@@ -30,7 +30,9 @@ def convert(hint: Any, value: Any, key: str) -> Any:
     """Like `build`, for any type hint. Objects that are typed already pass through."""
     origin, args = typing.get_origin(hint), typing.get_args(hint)
     if origin in (types.UnionType, typing.Union):
-        return convert(_pick(args, value), value, key)
+        with within(key):
+            member = _pick(args, value)
+        return convert(member, value, key)
     if isinstance(hint, type) and dataclasses.is_dataclass(hint):
         return value if isinstance(value, hint) else _dataclass(hint, value, key)
     if origin in (dict, Mapping):
@@ -128,6 +130,9 @@ def _pick(members: tuple[Any, ...], value: Any) -> Any:
     """The member of a union that `value` is meant for. If none fits, the first one words the error."""
     fitting = [member for member in members if _fits(member, value)] or [members[0]]
     if isinstance(value, Mapping) and all(map(dataclasses.is_dataclass, fitting)):
+        types_ = [getattr(member, "type", None) for member in fitting]
+        if len(fitting) > 1 and all(types_) and value.get("type", types_[0]) not in types_:
+            raise unknown("type", value["type"], map(str, types_))
         return max(fitting, key=lambda member: _likeness(member, value))
     return fitting[0]
 

@@ -1,5 +1,6 @@
 """The errors that users are meant to read."""
 
+import unicodedata
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -15,13 +16,19 @@ class RunError(RuntimeError):
 def unknown(what: str, name: object, choices: Iterable[str]) -> ConfigError:
     """The error for a name that is not among `choices`, with the nearest matches."""
     known = list(choices)
-    if near := get_close_matches(str(name), known, n=3):
+    folded = {fold(choice): choice for choice in known}
+    if near := [folded[match] for match in get_close_matches(fold(str(name)), folded, n=3)]:
         hint = f"Did you mean {' or '.join(map(repr, near))}?"
     elif known:
         hint = f"Choose from: {', '.join(known[:24])}{', ...' if len(known) > 24 else ''}."
     else:
         hint = "There is none to choose from."
     return ConfigError(f"unknown {what} {name!r}. {hint}")
+
+
+def fold(name: str) -> str:
+    """Without case, and with accents as letters of their own."""
+    return unicodedata.normalize("NFD", name).casefold()
 
 
 def require(condition: object, message: str) -> None:

@@ -1,33 +1,41 @@
 """The shipped and YAML-defined tasks, for use from Python."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 from gymnasium.vector import AutoresetMode
 
-from mjfleet.cli.hydra_edge import Arguments, compose
+from mjfleet.cli.arguments import Arguments
+from mjfleet.cli.hydra_edge import compose
 from mjfleet.cli.schema import TrainCommand, build_task
 from mjfleet.config import build, plain
 from mjfleet.env.cfg import EnvCfg
+from mjfleet.errors import require
 from mjfleet.fleet.vector import FleetVectorEnv
 
 
-def load_task(name: str, overrides: Sequence[str] = ()) -> EnvCfg:
-    """The task that `mjfleet train task=NAME OVERRIDES...` would train on."""
-    return build_task(train_command([f"task={name}", *overrides]))
+def load_task(name: str, overrides: Sequence[str] = (), config_dir: str | Path | None = None) -> EnvCfg:
+    """The task that `mjfleet train --config-dir CONFIG_DIR task=NAME OVERRIDES...` would train on."""
+    return build_task(train_command([f"task={name}", *overrides], config_dir))
 
 
 def make_vec(
-    task: str | EnvCfg, overrides: Sequence[str] = (), autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP
+    task: str | EnvCfg,
+    overrides: Sequence[str] = (),
+    autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+    config_dir: str | Path | None = None,
 ) -> FleetVectorEnv:
     """A Gymnasium vector environment over the fleet that `overrides` describe. Close it when you are done."""
     own = ("task", "scene", "variants", "randomization", "experiment") if isinstance(task, str) else ()
     Arguments([], list(overrides)).only("make_vec", ("fleet", "backend", "seed", *own))
-    cfg = train_command([f"task={task}", *overrides] if isinstance(task, str) else overrides)
+    cfg = train_command([f"task={task}", *overrides] if isinstance(task, str) else overrides, config_dir)
     return FleetVectorEnv(
         build_task(cfg) if isinstance(task, str) else task, cfg.fleet, cfg.backend, cfg.seed, autoreset_mode
     )
 
 
-def train_command(overrides: Sequence[str]) -> TrainCommand:
+def train_command(overrides: Sequence[str], config_dir: str | Path | None = None) -> TrainCommand:
     """The config of `mjfleet train OVERRIDES...`."""
-    return build(TrainCommand, compose(plain(TrainCommand()), "train", overrides))
+    arguments = Arguments.parse([*overrides, *([f"--config-dir={config_dir}"] if config_dir else [])])
+    require(not arguments.flags, f"an override is KEY=VALUE, and these are not: {arguments.flags}")
+    return build(TrainCommand, compose(plain(TrainCommand()), "train", arguments))

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from mjfleet.cli.hydra_edge import Arguments
+from mjfleet.cli.arguments import Arguments
 from mjfleet.errors import ConfigError, RunError, require
 
 # Each panel is a title, and a pattern of the metrics that it draws against `env_steps`.
@@ -24,7 +24,7 @@ SECTIONS = {
         "Restarts and diverged worlds": "^fleet/(actor_restarts|diverged)$",
         "Seconds in a round": "^time/(collect|learn|iteration)$",
     },
-    "Randomization": {"Ranges": "^randomization/"},
+    "Randomization": {"Ranges": "^randomization/", "Terrain levels": "^terrain/"},
     "Evaluation": {"Success": "^eval/success$", "Return": "^eval/return$"},
 }
 

@@ -6,14 +6,10 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-from rich.console import Console
-from rich.markup import escape
-from rich.table import Table
-from rich.text import Text
-
-from mjfleet.cli.hydra_edge import Arguments
+from mjfleet.cli.arguments import Arguments
 from mjfleet.cli.restoring import TASK_KEYS, launch_with_checkpoints
 from mjfleet.cli.schema import CheckpointCommand, build_task
+from mjfleet.cli.tables import print_table
 from mjfleet.cli.tracking import log_evaluation
 from mjfleet.errors import require
 from mjfleet.evaluation.evaluate import backends_for, capped, evaluate, evaluation_crew
@@ -83,9 +79,9 @@ def _print_table(results: Results) -> None:
     if len(cells) > _MAX_ROWS:
         print(f"The {_MAX_ROWS} weakest of {len(cells)} cells:")
         cells = sorted(cells, key=lambda cell: cell["measures"]["success"]["mean"])[:_MAX_ROWS]
-    table = Table("cell", *map(escape, measures), "ended by", box=None)
+    rows = []
     for cell in cells:
         figures = [format_estimate(cell["measures"][name], name) for name in measures]
         causes = ", ".join(f"{cause} {count}" for cause, count in cell["terminations"].items())
-        table.add_row(*map(Text, [describe_place(cell) + " (held out)" * cell["held_out"], *figures, causes]))
-    Console(width=None if sys.stdout.isatty() else 240).print(table)
+        rows.append([describe_place(cell) + " (held out)" * cell["held_out"], *figures, causes])
+    print_table(["cell", *measures, "ended by"], rows)

@@ -2,17 +2,18 @@
 
 import json
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import torch
 
-from mjfleet.cli.hydra_edge import Arguments, launch
+from mjfleet.cli.arguments import Arguments
+from mjfleet.cli.hydra_edge import launch
+from mjfleet.cli.outputs import output_file
 from mjfleet.cli.restoring import TASK_KEYS, launch_with_checkpoints
 from mjfleet.cli.schema import ExportSceneCommand, build_task
 from mjfleet.config import build, plain
 from mjfleet.env.randomization.sizes import scene_with_sizes
-from mjfleet.errors import ConfigError, require
+from mjfleet.errors import require
 from mjfleet.evaluation.subjects import load_subjects
 from mjfleet.learn.checkpoint import write_atomically
 from mjfleet.learn.export import to_onnx
@@ -29,7 +30,7 @@ def policy(arguments: Sequence[str]) -> None:
     require(isinstance(location, str) and not parsed.flags, "give checkpoint=FOLDER, and optionally out=policy.onnx")
     subject, *others = load_subjects(location)
     require(not others, f"{location} holds several runs. Choose one, such as {location}/0")
-    out, interface = _output(parsed.value("out") or "policy.onnx", ".onnx"), subject.checkpoint.interface
+    out, interface = output_file(parsed.value("out") or "policy.onnx", ".onnx"), subject.checkpoint.interface
     metadata = {"format": METADATA_FORMAT, **interface, "observations": {"actor": interface["observations"]["actor"]}}
     write_atomically(out, to_onnx(subject.brain.on(torch.device("cpu")), metadata))
     write_atomically(out.with_suffix(".json"), json.dumps(metadata, indent=2).encode())
@@ -49,15 +50,5 @@ def scene(arguments: Sequence[str]) -> None:
 
 def _write_scene(cfg: ExportSceneCommand, *unused: Any) -> None:
     builder = SceneBuilder(scene_with_sizes(build_task(cfg)))
-    builder.to_zip(_output(cfg.out, ".zip"), cfg.variant)
+    builder.to_zip(output_file(cfg.out, ".zip"), cfg.variant)
     print(f"Wrote {cfg.out}. Its keyframe 'init' is the initial state.")
-
-
-def _output(name: str, suffix: str) -> Path:
-    path = Path(name).expanduser()
-    require(path.suffix.lower() == suffix and not path.is_dir(), f"out must name a {suffix} file, not {name}")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise ConfigError(f"out: cannot make the folder {path.parent}: {error.strerror}") from error
-    return path

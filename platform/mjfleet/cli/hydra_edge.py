@@ -5,93 +5,44 @@ import re
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import hydra
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from mjfleet.commands import quoted
+from mjfleet.cli.arguments import Arguments
+from mjfleet.cli.config_files import CONF, config_folders, searching
 from mjfleet.errors import ConfigError, RunError, require, unknown
-
-_PACKAGE = Path(__file__).parents[1]
-CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
 
 # A run has its own folder and logging, so Hydra's are switched off.
 _QUIET = ("hydra.run.dir=.", "hydra.output_subdir=null", "hydra/job_logging=none", "hydra/hydra_logging=none")
-_OPEN_KEYS = ("eval.sweep", "eval.thresholds", "variant.", "variant=")  # empty at first, so every entry is new
-_PATH_KEYS = ("run.dir", "checkpoint", "evaluation", "out")
 _SECRETS = ("WANDB_API_KEY", "RAY_AUTH_TOKEN")
-
-
-@dataclass
-class Arguments:
-    """A command line. Hydra's parser takes the overrides only in one run, with no flag among them."""
-
-    flags: list[str]
-    overrides: list[str]
-
-    @staticmethod
-    def parse(arguments: Sequence[str]) -> "Arguments":
-        overrides = [item for item in arguments if not item.startswith("-") and re.match(r"~|[^=\s]+=", item)]
-        return Arguments([item for item in arguments if item not in overrides], [_eased(item) for item in overrides])
-
-    def value(self, key: str) -> Any:
-        """What the last override of a key says, or None."""
-        given = [item for item in self.overrides if item.lstrip("+").startswith(f"{key}=")]
-        with _hydra_errors():
-            parsed = OverridesParser.create().parse_override(given[-1]) if given else None
-            require(not (parsed and parsed.is_sweep_override()), f"{key} takes one value, or a list: [a,b]")
-            return parsed and parsed.value()
-
-    def only(self, command: str, keys: Sequence[str]) -> None:
-        """Refuse overrides that the command would ignore."""
-        for override in self.overrides:
-            key = re.split(r"[=@]", override.lstrip("+~"))[0]
-            if not any(f"{key}.".startswith((f"{known}.", f"{known}/")) for known in keys):
-                raise ConfigError(f"{override!r} would do nothing in {command}: {unknown('key', key, keys)}")
-
-    @property
-    def sweeps(self) -> bool:
-        return bool({"-m", "--multirun"} & set(self.flags)) or self.value("hydra.mode") == "MULTIRUN"
 
 
 def launch(base: Mapping[str, Any], name: str, arguments: Arguments, job: Callable[[dict[str, Any]], Any]) -> None:
     """Run `job` on the config that the command line composes over `base`, or on each one of a sweep."""
     _register(base)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra would otherwise swallow the error and exit with 1
-    flags, folders = arguments.flags, [str(Path.cwd())]
-    for flag, value in zip(flags, [*flags[1:], ""], strict=False):
-        if flag in ("--config-dir", "-cd") or flag.startswith("--config-dir="):
-            folders.append(flag.partition("=")[2] or value)
-            require(Path(folders[-1]).is_dir(), f"--config-dir: there is no folder at {folders[-1]}")
-    # So that a user's terms can sit beside their configs. Last, so that they shadow nothing.
-    paths = [str(Path(folder).absolute()) for folder in folders]
-
-    in_sweep, held = arguments.sweeps, list[Exception]()
+    folders, in_sweep, held = config_folders(arguments.config_dirs), arguments.sweeps, list[Exception]()
 
     def run(config: DictConfig) -> Any:
-        sys.path += [path for path in paths if path not in sys.path]
         try:
-            resolved = _resolve(config)
-            _locate_files(resolved.get("scene"), paths)
-            return job(resolved)
+            return job(_resolve(config, folders))
         except (ConfigError, RunError) as error:
             if in_sweep:  # its other jobs go on, and Hydra names the one that failed
                 raise
             held.append(error)  # Hydra would print a line of its own before ours
             return None
 
-    argv, sys.argv = sys.argv, ["mjfleet", *flags, *_QUIET, *arguments.overrides]
+    argv, sys.argv = sys.argv, ["mjfleet", *arguments.flags, *_QUIET, *arguments.overrides]
     try:
-        with _hydra_errors(lambda: _known_keys(base, name, arguments.overrides)):
+        with searching(folders), _hydra_errors(lambda: _known_keys(base, name, arguments.overrides)):
             hydra.main(str(CONF), name, version_base="1.3")(run)()
     finally:
         sys.argv = argv
@@ -99,11 +50,12 @@ def launch(base: Mapping[str, Any], name: str, arguments: Arguments, job: Callab
         raise held[0]
 
 
-def compose(base: Mapping[str, Any], name: str, overrides: Sequence[str]) -> dict[str, Any]:
+def compose(base: Mapping[str, Any], name: str, arguments: Arguments) -> dict[str, Any]:
     """The config for some overrides, for use from Python."""
     _register(base)
-    with _hydra_errors(lambda: _known_keys(base, name, overrides)):
-        return _resolve(_compose(name, overrides))
+    folders = config_folders(arguments.config_dirs)
+    with searching(folders), _hydra_errors(lambda: _known_keys(base, name, arguments.overrides)):
+        return _resolve(_compose(name, arguments.overrides), folders)
 
 
 def _compose(name: str, overrides: Sequence[str]) -> DictConfig:
@@ -131,33 +83,29 @@ def _register(base: Mapping[str, Any]) -> None:
     ConfigStore.instance().store(name="schema", node=literal(base))
 
 
-def _resolve(config: DictConfig) -> dict[str, Any]:
+def _resolve(config: DictConfig, folders: Sequence[Path]) -> dict[str, Any]:
+    # So that a user's terms and models can sit beside their configs. Last, so that they shadow nothing.
+    paths = [str(folder) for folder in (Path.cwd(), *folders)]
+    sys.path += [path for path in paths if path not in sys.path]
     resolved: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     for name in _SECRETS:
         secret = os.environ.get(name, "")
         require(
             len(secret) < 8 or secret not in repr(resolved), f"the config holds the value of {name}, and would be saved"
         )
+    _locate_files(resolved.get("scene"), paths)
     return resolved
 
 
 def _locate_files(node: Any, folders: Sequence[str], parent: str = "") -> None:
     """Find a scene's files in the working directory or in --config-dir, and note where, for later commands."""
     for key, value in node.items() if isinstance(node, dict) else ():
-        if isinstance(value, str) and (key == "file" or parent in ("variants", "folder")):
+        if isinstance(value, str) and (key == "file" or parent in ("variants", "folder", "packages")):
             found = next((path for folder in folders if (path := Path(folder, value)).exists()), None)
             if found and not Path(value).is_absolute():  # a job's directory is another one each time
                 node[key] = os.path.relpath(found) if "working_dir_files" in found.parts else str(found)
         elif key != "params":
             _locate_files(value, folders, key)
-
-
-def _eased(override: str) -> str:
-    """Let through two things that people mean, and that Hydra's grammar would refuse."""
-    key, _, value = override.partition("=")
-    if key in _PATH_KEYS and not re.fullmatch(r"""\[.*]|".*"|'.*'|.*\$\{.*|null|""", value):
-        return f"{key}={quoted(value)}"
-    return f"++{override}" if override.startswith(_OPEN_KEYS) else override
 
 
 @contextmanager
@@ -185,5 +133,5 @@ def _known_keys(base: Mapping[str, Any], name: str, overrides: Sequence[str]) ->
     choices = [item for item in overrides if item.partition("=")[0] in groups and "," not in item]
     try:
         return [*groups, *keys(OmegaConf.to_container(_compose(name, choices)), "")]
-    except HydraException:  # the choices may be in a folder of the user's
+    except HydraException:
         return [*groups, *keys(base, "")]

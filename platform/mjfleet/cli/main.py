@@ -14,7 +14,42 @@ COMMANDS = {
     "play": ("mjfleet.cli.play:main", "Watch a policy, or replay an episode", "checkpoint=DIR [out=clip.mp4]"),
     "export": ("mjfleet.cli.export:policy", "Write a policy as ONNX", "checkpoint=DIR out=policy.onnx"),
     "export-scene": ("mjfleet.cli.export:scene", "Write a task's scene as a zip", "task=go1_flat out=scene.zip"),
+    "new": ("mjfleet.cli.new:main", "Write a first task for your own robot", "model=ROBOT.xml out=FOLDER"),
+    "check": ("mjfleet.cli.check:main", "Show a task's layout, memory, speed and stability", "task=go1_flat"),
+    "list": ("mjfleet.cli.listing:main", "List the tasks and the other config choices", "[task]"),
+    "bench": ("mjfleet.cli.bench:main", "Time each layer beside raw physics", "task=go1_flat out=bench.json"),
     "dashboard": ("mjfleet.cli.dashboard:main", "Save a wandb workspace for the runs", "logger.entity=TEAM"),
+}
+
+_KEYS = {
+    "train": """
+  task=NAME scene=NAME variants=NAME      see `mjfleet list`
+  backend=pool|warp                       CPU MuJoCo, or MuJoCo Warp
+  fleet=local|inline|mixed|cluster        with fleet.actors=N and fleet.num_envs=N, the total
+  randomization=default|none|strong|adr
+  train.iterations=N seed=N               algo.* has PPO's settings
+  run.dir=DIR run.resume=true             a path or a URL
+  logger=wandb|offline|none               eval.every=N evaluates along the way""",
+    "eval": """
+  checkpoint=DIR                          a run, a sweep, a file, or a list: [A,B]
+  eval.episodes=N                         in each cell
+  eval.sweep.TERM=[A,B]                   pins one or two randomization terms
+  eval.backends=[pool,warp]               eval.variants=all|trained|held_out
+  eval.thresholds.success.min=0.9         exits with 3 if a cell misses it
+  trust=[MODULE]                          lets the checkpoint import your own terms""",
+    "play": """
+  viewer=browser|native port=8080         or out=clip.mp4 seconds=8 world=0
+  evaluation=DIR row=N                    replays a row of episodes.csv""",
+    "new": """
+  model=FILE                              MJCF, URDF or zip, or a name from MuJoCo Menagerie
+  floating=true|false                     frees or welds the base; a URDF's is welded
+  packages={NAME:DIR}                     where a URDF's package:// paths lead""",
+    "check": """
+  It takes the keys of `mjfleet train`, and runs the trial on the chosen backend.""",
+    "bench": """
+  It takes the task, backend, fleet and algo keys of `mjfleet train`, and:
+  suites=[layers,primitives,scale]        by default, layers
+  turns=N warm_up=N                       timed turns, and iterations of training before them""",
 }
 
 
@@ -59,6 +94,7 @@ def _usage(*commands: str) -> str:
         [
             "usage: mjfleet COMMAND [KEY=VALUE ...]\n",
             *entries,
+            *([_KEYS[commands[0]].strip("\n"), ""] if len(commands) == 1 and commands[0] in _KEYS else []),
             "KEY=VALUE sets a config value or picks from a group, and +KEY=VALUE adds a key.",
             "--cfg job prints every key with its value, -m sweeps over KEY=A,B, and",
             "--config-dir FOLDER adds your own tasks.",

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import yaml
 
-from mjfleet.cli.hydra_edge import Arguments, launch
+from mjfleet.cli.arguments import Arguments
+from mjfleet.cli.hydra_edge import launch
 from mjfleet.cli.restoring import TASK_KEYS, launch_with_checkpoints
 from mjfleet.cli.schema import CheckpointCommand, PlayCommand, build_task
 from mjfleet.config import build, imports_limited_to, plain

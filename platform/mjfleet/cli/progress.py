@@ -15,6 +15,7 @@ from mjfleet.fleet.storage import is_url
 from mjfleet.fleet.training import Observer, Training
 
 _SECONDS_BETWEEN_LINES = 5.0
+_SHOWN = ("metrics/", "terrain/level")
 
 
 class Progress(Observer):
@@ -40,7 +41,7 @@ class Progress(Observer):
         head = f"iteration {done}/{total}  {metrics['env_steps']:,} steps  {metrics['fleet/steps_per_s']:,.0f}/s"
         head += f"  {left // 60:.0f}:{int(left % 60):02d} left"
         shown = {key: f"{metrics[key]:.4g}" for key in ("episode/return", "episode/length")}
-        shown |= {key: f"{value:.3f}" for key, value in metrics.items() if key.startswith("metrics/")}
+        shown |= {key: f"{value:.3f}" for key, value in metrics.items() if key.startswith(_SHOWN)}
         if metrics["fleet/diverged"]:
             shown["fleet/diverged"] = str(metrics["fleet/diverged"])
         if self._live:

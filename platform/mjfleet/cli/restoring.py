@@ -4,7 +4,8 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any, TypeVar
 
-from mjfleet.cli.hydra_edge import Arguments, launch
+from mjfleet.cli.arguments import Arguments
+from mjfleet.cli.hydra_edge import launch
 from mjfleet.cli.schema import CheckpointCommand
 from mjfleet.config import build, imports_limited_to, plain
 from mjfleet.errors import require
@@ -32,6 +33,8 @@ def launch_with_checkpoints(
         for entity in base["scene"].get("entities", {}).values() if arguments.value("variants") else ():
             for key in _VARIANT_KEYS:
                 entity.pop(key, None)
+        if (terrain := base["scene"].get("terrain") or {}).get("type") == "generator":
+            terrain["max_init_terrain_level"] = None  # training began on the easy rows, and a test is on all
 
     def run(config: dict[str, Any]) -> None:
         cfg = build(schema, config)

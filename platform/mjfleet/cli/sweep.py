@@ -5,16 +5,14 @@ import shutil
 import tempfile
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
-from rich.console import Console
-from rich.markup import escape
-from rich.table import Table
-from rich.text import Text
 
-from mjfleet.cli.hydra_edge import Arguments
+from mjfleet.cli.arguments import Arguments
+from mjfleet.cli.tables import print_table
 from mjfleet.commands import command_line, quoted
 from mjfleet.errors import require
 from mjfleet.fleet.cfg import FleetCfg
@@ -51,7 +49,7 @@ def sweep(arguments: Arguments, launch: Callable[[Arguments], None]) -> None:
             ]
         own = [item for item in arguments.overrides if not item.startswith("run.dir=")]
         try:
-            launch(Arguments(arguments.flags, [*extra, *own]))
+            launch(replace(arguments, overrides=[*extra, *own]))
         finally:
             _compare(folder, scratch)
 
@@ -92,12 +90,9 @@ def _compare(folder: Folder, scratch: Path) -> None:
             shutil.copy(file, folder.path)
     shared = set.intersection(*(set(job["overrides"]) for job in jobs))
     columns = list(dict.fromkeys(name for job in jobs for name in job["metrics"]))
-    table = Table("job", "overrides", "status", *map(escape, columns), box=None)
+    rows = []
     for job in jobs:
         values = ["" if job["metrics"].get(name) is None else f"{job['metrics'][name]:.4g}" for name in columns]
-        table.add_row(
-            str(job["job"]), Text(" ".join(o for o in job["overrides"] if o not in shared)), job["status"], *values
-        )
-    console = Console()
-    Console(width=None if console.is_terminal else 200).print(table)
+        rows.append([job["job"], " ".join(o for o in job["overrides"] if o not in shared), job["status"], *values])
+    print_table(["job", "overrides", "status", *columns], rows)
     print(f"Compare the policies with:\n  {command_line('eval', checkpoint=folder.location)}")

@@ -4,7 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from mjfleet.cli.hydra_edge import Arguments, launch
+from mjfleet.cli.arguments import Arguments
+from mjfleet.cli.hydra_edge import launch
 from mjfleet.cli.progress import Progress
 from mjfleet.cli.schema import TrainCommand, build_task
 from mjfleet.cli.sweep import record_job, sweep

@@ -73,7 +73,7 @@ class Env:
     def __init__(self, blueprint: Blueprint, threads: int = 1, rehearsing: bool = False) -> None:
         self.cfg = cfg = blueprint.cfg
         self.sim = make_backend(blueprint.backend, blueprint.models, blueprint.variants, threads)
-        self.scene = Scene(cfg.scene, self.sim, blueprint.origins, rehearsing)
+        self.scene = Scene(cfg.scene, self.sim, blueprint.world_ids, blueprint.origins, rehearsing)
         self.num_envs, self.device, self.memory = self.sim.num_worlds, self.sim.device, self.scene.memory
         self.dt: float = cfg.substeps * self.scene.model.opt.timestep
         """s, the control period."""
@@ -103,6 +103,7 @@ class Env:
         ids = given.ids.to(self.device) if given else self.sim.all_ids if ids is None else ids
         self.memory.clear(ids)
         self.clock.next_episode(ids)
+        self.scene.ground.start_episodes(ids)
         qvel = torch.zeros(len(ids), self.scene.model.nv, device=self.device)
         qpos = self.scene.initial_qpos(self.sim.variants[ids], self.scene.env_origins[ids])
         plan = ResetPlan(ids, qpos, qvel, self.randomizer.start_episodes(ids, self.clock.key[ids]))
@@ -152,6 +153,7 @@ class Env:
         endings = None
         if ended is not None:
             episodes = self._episodes(ended, causes[ended], terminated[ended], diverged[ended])
+            episodes |= self.scene.ground.end_episodes(ended, terminated[ended])
             endings = Endings(ended, self.observations.read(ended), episodes)
         observations = self.reset(ended) if endings and autoreset else self.observations.read()
         truncated = done & ~terminated

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mjfleet.env.term import TermCfg, bind
 from mjfleet.errors import require
+from mjfleet.scene.ground import RoughGround
 
 if TYPE_CHECKING:
     from mjfleet.env.env import Env
@@ -63,17 +64,22 @@ class RewardManager(Columns):
 
 
 class TerminationManager(Columns):
-    """The configured terms, then the episode's time limit."""
+    """The configured terms, then the time-outs that are built in."""
 
     def __init__(self, env: "Env", cfgs: Mapping[str, TerminationTermCfg]) -> None:
-        require(not {"time_out", "diverged"} & set(cfgs), "task.terminations: time_out and diverged are built in")
+        built_in = {"time_out", "off_terrain", "diverged"} & set(cfgs)
+        require(not built_in, f"task.terminations: {' and '.join(built_in)} is built in")
         super().__init__(env, "terminations", cfgs, torch.bool)
         self.names += ("time_out",)
         self._step, self._max_steps = env.clock.step, env.max_episode_steps
         self.head_start = env.memory.zeros("head_start", dtype=torch.long)
         """Steps by which each world's current episode is cut short."""
         self._terms.append(lambda: self._step + self.head_start >= self._max_steps)
-        self._is_failure = torch.tensor([not cfg.time_out for cfg in cfgs.values()] + [False], device=env.device)
+        if isinstance(env.scene.ground, RoughGround):
+            self.names += ("off_terrain",)
+            self._terms.append(env.scene.ground.left_behind)
+        failures = [name in cfgs and not cfgs[name].time_out for name in self.names]
+        self._is_failure = torch.tensor(failures, device=env.device)
         self.failed = torch.zeros(env.num_envs, dtype=torch.bool, device=env.device)
         """Worlds that a term other than a time-out ended in this step."""
 

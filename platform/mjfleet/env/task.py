@@ -15,7 +15,6 @@ from mjfleet.env.randomization.sizes import scene_with_sizes
 from mjfleet.errors import ConfigError, require, within
 from mjfleet.scene.builder import SceneBuilder, Topology
 from mjfleet.scene.compose import Reading
-from mjfleet.scene.scene import grid_origins
 from mjfleet.sim.backend import BackendCfg
 from mjfleet.sim.models import Combination, Models
 from mjfleet.sim.registry import backend_class
@@ -33,7 +32,7 @@ class Task:
         self.scene = SceneBuilder(cfg.scene)
         self.variants = self.scene.assign(num_envs)
         """(worlds, axes): the variants that each world holds now."""
-        self.origins = grid_origins(num_envs, cfg.scene.env_spacing)
+        self.origins = cfg.scene.origins(num_envs)
         self._probes: dict[Topology, Env] = {}
         self._models: dict[Topology, Models] = {}
         self._compiled: dict[Combination, mujoco.MjModel] = {}

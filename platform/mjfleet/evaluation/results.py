@@ -57,6 +57,8 @@ class Results:
         cell, number = divmod(row, self.matrix.cfg.episodes)
         place = self.place(cell)
         facts = {name: column[row].item() for name, column in self.table.items()}
+        if terrain := self.matrix.task.cfg.scene.rough:
+            facts["terrain/patch"] = terrain.column_names[facts["terrain/column"]]
         return {
             "row": row,
             **{name: place[name] for name in ("checkpoint", "backend", "variant", "held_out")},
@@ -64,6 +66,7 @@ class Results:
             "episode": number,
             **{name: facts[name] for name in ("success", "return", "length")},
             "termination": str(self.causes[row]),
+            **{name: facts[name] for name in ("terrain/patch", "terrain/level") if name in facts},
             # A term that is off has drawn nothing.
             **{k: None if np.isnan(v) else v for k, v in facts.items() if k.startswith(("metrics/", "param/"))},
         }

@@ -143,7 +143,7 @@ class Crew:
         from mjfleet.fleet import ray_worker  # only now, since Ray reads its settings when first imported
 
         if self.on_one_machine:
-            missing = ray_worker.shortfall([ray_worker.bundle_of(seat, cores=False) for seat in self.seats])
+            missing = ray_worker.shortfall([ray_worker.bundle_of(seat, shared=False) for seat in self.seats])
             require(not missing, f"the fleet does not fit on this machine. {missing}")
             self._hire = lambda seat: ray_worker.RayWorker(self.seats[seat], None)
         else:

@@ -18,6 +18,7 @@ from mjfleet.fleet.balance import Balancer
 from mjfleet.fleet.cfg import TrainingCfg
 from mjfleet.fleet.dealer import Dealer
 from mjfleet.fleet.fleet import Fleet, checked_ids
+from mjfleet.fleet.footprint import require_room_to_plan
 from mjfleet.fleet.learners import Experience, Learners, RemoteLearners
 from mjfleet.fleet.ledger import Ledger
 from mjfleet.fleet.shard import Fragment, Moves, Plan, Shard, join_episodes
@@ -33,8 +34,9 @@ class Driver:
 
     def __init__(self, task: EnvCfg, cfg: TrainingCfg) -> None:
         self.cfg = cfg
+        require_room_to_plan(cfg.fleet.num_envs)
         self.task = Task(task, cfg.fleet.num_envs, cfg.seed)
-        self.fleet = Fleet(self.task, cfg.fleet, cfg.backend, cfg.algo.device)
+        self.fleet = Fleet(self.task, cfg.fleet, cfg.backend, cfg.algo.device, cfg.algo.steps)
         self.fleet.snapshots = []
         groups = self.task.probe.observations.groups
         sizes = groups["actor"].size, groups.get("critic", groups["actor"]).size, self.task.probe.actions.size
@@ -129,10 +131,10 @@ class Driver:
         state = checkpoint.driver
         if changed := difference(checkpoint.interface, self.task.interface):
             raise ConfigError(f"the checkpoint and the task differ: {changed}")
-        for key, value in self._fixed().items():
-            require(
-                state["fixed"][key] == value, f"a resume cannot change {key}, from {state['fixed'][key]} to {value}"
-            )
+        before, now = state["fixed"], self._fixed()
+        for key in before | now:
+            old, new = before.get(key), now.get(key)
+            require(old == new, f"a resume cannot change {key}, from {old} to {new}")
         self.learner.load_state_dict(checkpoint.learner)
         self.iteration, self.env_steps, self.elapsed = checkpoint.iteration, state["env_steps"], state["elapsed"]
         self.fleet.snapshots, self.fleet.crew.restarts = checkpoint.worlds, state["actor_restarts"]
@@ -187,6 +189,7 @@ class Driver:
                 },
                 "the names of terminations and metrics": [*task.cfg.terminations, *task.cfg.metrics],
                 "the size of the model": [getattr(task.probe.scene.model, size) for size in ("nq", "nbody", "ngeom")],
+                **({"scene.terrain": task.cfg.scene.rough} if task.cfg.scene.rough else {}),
                 "the sensors that terms read": [reading.name for reading in task.probe.scene.readings.wanted],
                 "the terms' memory": {name: rows.shape[1:] for name, rows in memory.items()},
             }

@@ -14,6 +14,7 @@ from mjfleet.env.task import Task
 from mjfleet.errors import RunError, require
 from mjfleet.fleet.cfg import FleetCfg
 from mjfleet.fleet.crew import Crew
+from mjfleet.fleet.footprint import require_room, with_memory
 from mjfleet.fleet.host import Worker, WorkerFailure
 from mjfleet.fleet.placement import deal_worlds, learner_seats, plan_seats
 from mjfleet.fleet.ray_runtime import connect
@@ -45,17 +46,19 @@ class Berth:
 class Fleet:
     """Making one checks the config and starts nothing. Entering it starts the actors."""
 
-    def __init__(self, task: Task, cfg: FleetCfg, backend: BackendCfg, learner_device: str = "cpu") -> None:
+    def __init__(
+        self, task: Task, cfg: FleetCfg, backend: BackendCfg, learner_device: str = "cpu", steps: int = 1
+    ) -> None:
         self.cfg, self._task, self.capacity = cfg, task, connect(cfg)
-        self.seats = plan_seats(cfg, backend, self.capacity)
+        self.seats = with_memory(plan_seats(cfg, backend, self.capacity), task, steps)
         extra, self.learner_seats = learner_seats(cfg, self.seats, learner_device, self.capacity)
+        if not self.capacity.cluster:
+            require_room([*self.seats, *extra], cfg.inline)
         self.crew = Crew(cfg, [*self.seats, *extra], self.capacity)
         self.snapshots: list[Snapshot] | None = None
         """The state that lost shards come back in. With None there is no such state, and a loss is an error."""
         self._slowest: dict[Callable[..., Any], float] = {}  # s
         self.berths = self._berths()
-        for berth in self.berths:
-            task.accept(task.variants[berth.world_ids[0]], berth.backend)
 
     def __enter__(self) -> Self:
         self.crew.__enter__()

@@ -1,4 +1,4 @@
-"""This machine's cores, GPUs and code, and how torch uses the cores."""
+"""This machine's cores, memory, GPUs and code, and how torch uses the cores."""
 
 import hashlib
 import os
@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
+import psutil
 import torch
 
 
@@ -18,6 +19,15 @@ def usable_cores() -> int:
         quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
         cores = min(cores, max(1, quota // period))
     return cores
+
+
+def available_memory() -> float:
+    """Bytes that could be allocated without swapping, within the container's limit."""
+    free = psutil.virtual_memory().available
+    with suppress(OSError, ValueError, KeyError):  # no cgroup, or a limit of "max"
+        usage = dict(line.split() for line in Path("/sys/fs/cgroup/memory.stat").read_text().splitlines())
+        free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()) - int(usage["anon"]))
+    return free
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,8 @@ class Seat:
     gpus: float
     resources: dict[str, float]
     world_ids: np.ndarray
+    memory: float = 0.0
+    """Bytes that its worlds will take on the host."""
 
 
 def plan_seats(cfg: FleetCfg, backend: BackendCfg, capacity: Capacity) -> list[Seat]:

@@ -100,8 +100,9 @@ class Reservation:
         ray.util.remove_placement_group(self._group)
 
 
-def bundle_of(seat: Seat, cores: bool = True) -> dict[str, float]:
-    needs = {"CPU": seat.threads * cores, "GPU": seat.gpus, **seat.resources}
+def bundle_of(seat: Seat, shared: bool = True) -> dict[str, float]:
+    """Cores and memory need booking only on a Ray that is `shared` with others."""
+    needs = {"CPU": seat.threads * shared, "memory": round(seat.memory) * shared, "GPU": seat.gpus, **seat.resources}
     return {name: amount for name, amount in needs.items() if amount}
 
 
@@ -109,11 +110,16 @@ def shortfall(bundles: Sequence[dict[str, float]]) -> str | None:
     """What the cluster would lack for these bundles even if it were idle."""
     nodes = [Counter(node["Resources"]) for node in ray.nodes() if node["Alive"]]
     needed, present = sum(map(Counter, bundles), Counter[str]()), sum(nodes, Counter[str]())
-    if lacking := [f"{needed[name]:g} {name}, and there are {present[name]:g}" for name in needed - present]:
+    if lacking := [f"{_amount(k, needed[k])} {k}, and there are {_amount(k, present[k])}" for k in needed - present]:
         return f"It needs {'; '.join(lacking)}."
     for bundle in sorted(bundles, key=lambda item: (item.get("GPU", 0), item.get("CPU", 0)), reverse=True):
         node = next((node for node in nodes if all(node[name] >= bundle[name] for name in bundle)), None)
         if node is None:
-            return f"No node has room left for an actor with {bundle}."
+            needs = ", ".join(f"{_amount(name, amount)} {name}" for name, amount in bundle.items())
+            return f"No node has room left for an actor with {needs}."
         node.subtract(bundle)
     return None
+
+
+def _amount(resource: str, amount: float) -> str:
+    return f"{amount / 1e9:.3g} GB" if resource == "memory" else f"{amount:g}"

@@ -33,6 +33,7 @@ class Statistics:
             *(f"reward/{name}" for name in probe.rewards.names),
             *(f"metrics/{name}" for name in probe.metrics.names),
             *(f"termination/{name}" for name in (*probe.terminations.names, "diverged")),
+            *(["terrain/level"] if self._task.cfg.scene.rough else []),
         ]
 
     def summarize(self, fragments: Sequence[Fragment], ended: Episodes) -> dict[str, float]:
@@ -49,7 +50,16 @@ class Statistics:
                 metrics[f"episode/{name}"] = float(torch.cat([f.snapshot[key] for f in fragments]).double().mean())
         diverged = sum(fragment.diverged for fragment in fragments)
         metrics |= {"episode/count": count, "fleet/diverged": diverged}
-        return metrics | self._by_variant(count) | self._by_backend(fragments, count)
+        return metrics | self._by_variant(count) | self._by_backend(fragments, count) | self._levels(fragments)
+
+    def _levels(self, fragments: Sequence[Fragment]) -> dict[str, float]:
+        """The mean row of all worlds, and of those on each kind of patch."""
+        if not (terrain := self._task.cfg.scene.rough):
+            return {}
+        ids, levels = (np.concatenate([f.snapshot[key] for f in fragments]) for key in ("world_ids", "terrain/level"))
+        kinds = np.array(terrain.column_names)[terrain.first_patches(ids)[1]]
+        by_kind = {f"terrain/{kind}/level": float(levels[kinds == kind].mean()) for kind in np.unique(kinds)}
+        return {"terrain/level": float(levels.mean())} | by_kind
 
     def _by_variant(self, count: int) -> dict[str, float]:
         metrics: dict[str, float] = {}

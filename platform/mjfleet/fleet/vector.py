@@ -19,6 +19,7 @@ from mjfleet.errors import require, within
 from mjfleet.fleet import vector_shard as remote
 from mjfleet.fleet.cfg import FleetCfg
 from mjfleet.fleet.fleet import Fleet, checked_ids
+from mjfleet.fleet.footprint import require_room_to_plan
 from mjfleet.fleet.vector_shard import Arrays
 from mjfleet.sim.backend import BackendCfg
 from mjfleet.sim.fields import NEVER_NEGATIVE, Payload, tensors
@@ -43,6 +44,7 @@ class FleetVectorEnv(VectorEnv):
     ) -> None:
         fleet = fleet or FleetCfg()
         fleet.require_no_training("a vector environment")
+        require_room_to_plan(fleet.num_envs)
         self._mode, self._cleanup = AutoresetMode(autoreset_mode), ExitStack()
         self.metadata = {"autoreset_mode": self._mode}
         self.task, self.num_envs = Task(task, fleet.num_envs, seed), fleet.num_envs

@@ -47,6 +47,7 @@ class SceneBuilder:
                 part.floating or not cfg.env_spacing,
                 f"scene.env_spacing cannot move the fixed base of {name}. Worlds never meet: leave it at 0.",
             )
+            require(part.floating or not cfg.rough, f"scene.terrain cannot move the fixed base of {name} to a patch")
 
     def assign(self, num_envs: int) -> np.ndarray:
         """(worlds, axes): the combination of each global id."""

@@ -15,7 +15,11 @@ from mjfleet.errors import require, unknown, within
 from mjfleet.scene.actuators import ActuatorCfg
 from mjfleet.scene.mesh_props import mesh_files, mesh_prop
 from mjfleet.scene.names import Patterns
+from mjfleet.scene.scans import HeightScanCfg, RayCastSensorCfg
 from mjfleet.scene.sensors import BuiltinSensorCfg, ContactSensorCfg
+from mjfleet.scene.terrain import TerrainCfg
+
+SensorCfg = ContactSensorCfg | BuiltinSensorCfg | HeightScanCfg | RayCastSensorCfg
 
 
 @dataclass(frozen=True)
@@ -46,17 +50,33 @@ class Resize:
 
 @dataclass(frozen=True)
 class ModelCfg:
-    """A model: an MJCF file, or a function that returns an `MjSpec`."""
+    """A model: an MJCF, URDF or zip file, a function that returns an `MjSpec`, or a robot of MuJoCo Menagerie."""
 
     file: Path | None = None
     spec_fn: Callable[..., mujoco.MjSpec] | None = None
     params: dict[str, Any] = field(default_factory=dict)
     """Keyword arguments for `spec_fn`."""
     resize: tuple[Resize, ...] = ()
+    menagerie: str | None = None
+    """A name such as `unitree_g1`, or `franka_emika_panda/panda_nohand` for another of its files."""
+    floating: bool | None = None
+    """Free the root body, or weld it to the world. By default it is as in the model, which for URDF is welded."""
+    packages: dict[str, Path] = field(default_factory=dict)
+    """The folders of a URDF's `package://` names, where they are not around the file."""
 
     def __post_init__(self) -> None:
-        require((self.file is None) != (self.spec_fn is None), "give either file or spec_fn")
+        given = [self.file, self.spec_fn, self.menagerie]
+        require(given.count(None) == 2, "give either file or spec_fn or menagerie")
+        require(self.file or not self.packages, "packages go with a URDF file")
         require(self.spec_fn or not self.params, "params go with spec_fn, not with file")
+
+
+@dataclass(frozen=True)
+class SiteCfg:
+    """A point on a body, for terms to select."""
+
+    body: str
+    pos: tuple[float, float, float] = (0.0, 0.0, 0.0)  # m, in the body's frame
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,6 +85,11 @@ class EntitySettings:
 
     init_state: InitialStateCfg = field(default_factory=InitialStateCfg)
     actuators: dict[str, ActuatorCfg] = field(default_factory=dict)
+    own_actuators: bool = True
+    """With false, the model's own actuators are dropped, so that `actuators` replaces them."""
+    sites: dict[str, SiteCfg] = field(default_factory=dict)
+    collision_bodies: Patterns | None = None
+    """Only these bodies collide, and not with each other. That is faster, and unused meshes take no memory."""
     sense_all: bool = False
     """Provide every body's and site's frame, and not just those that the task's terms read."""
 
@@ -155,24 +180,12 @@ def _model_cfg(source: ModelCfg | str | Path | Callable[..., mujoco.MjSpec]) -> 
 
 
 @dataclass(frozen=True)
-class TerrainCfg:
-    """The ground, a geom named `terrain`."""
-
-    type: Literal["plane"] = "plane"
-    friction: float = 0.001
-    """MuJoCo takes the larger friction of two geoms. The default leaves it to whatever stands here."""
-
-    def __post_init__(self) -> None:
-        require(self.friction > 0, "friction must be positive")
-
-
-@dataclass(frozen=True)
 class SceneCfg:
     """Entities under the prefix `name/`, then terrain, then sensors, then `spec_fn`."""
 
     entities: dict[str, EntityCfg | VariantEntityCfg] = field(default_factory=dict)
     terrain: TerrainCfg | None = None
-    sensors: dict[str, ContactSensorCfg | BuiltinSensorCfg] = field(default_factory=dict)
+    sensors: dict[str, SensorCfg] = field(default_factory=dict)
     option: dict[str, Any] = field(default_factory=dict)
     """MJCF `<option>` attributes, and flags as `flag_NAME`. They win over the entities' own, which otherwise hold."""
     env_spacing: float = 0.0
@@ -186,3 +199,20 @@ class SceneCfg:
         for name in self.entities:
             require(name and "/" not in name, f"the entity name {name!r} must be non-empty and without '/'")
             require(name not in self.sensors, f"{name!r} names both an entity and a sensor")
+        if terrain := self.rough:
+            require(not self.env_spacing, "the terrain's patches give the origins, so leave env_spacing at 0")
+            if terrain.curriculum and terrain.curriculum.entity not in self.entities:
+                raise unknown("terrain.curriculum.entity", terrain.curriculum.entity, self.entities)
+
+    @property
+    def rough(self) -> TerrainCfg | None:
+        """The terrain, if it is generated."""
+        return self.terrain if self.terrain and self.terrain.generated else None
+
+    def origins(self, num_envs: int) -> np.ndarray:
+        """(worlds, 3): where each global id first starts. Without patches, on a square grid around zero."""
+        if self.rough:
+            return self.rough.origins[self.rough.first_patches(np.arange(num_envs))]
+        side = math.ceil(math.sqrt(num_envs))
+        rows, columns = np.divmod(np.arange(num_envs), side)
+        return self.env_spacing * np.stack([rows - rows[-1] / 2, columns - (side - 1) / 2, np.zeros(num_envs)], axis=1)

@@ -7,9 +7,11 @@ import mujoco
 import numpy as np
 
 from mjfleet.errors import within
-from mjfleet.scene.cfg import SceneCfg, TerrainCfg
+from mjfleet.scene.cfg import SceneCfg
 from mjfleet.scene.loading import Part, compile_spec
 from mjfleet.scene.options import Options, apply_options
+
+_SIZES = ("memory", "nuserdata", *(name for name in dir(mujoco.MjSpec) if name.startswith("nuser_")))  # of <size>
 
 
 @dataclass(frozen=True, order=True)
@@ -37,16 +39,18 @@ def compose(
     spec.modelname = "scene"
     spec.compiler.degree = False
     apply_options(spec.option, options)
-    spec.memory = max(part.spec.memory for part in parts.values())
+    sizes = {name: max(getattr(part.spec, name) for part in parts.values()) for name in _SIZES}
+    _set_sizes(spec, sizes)
     spec.visual.global_.bvactive = False  # only a debugging view uses it, and it slows mesh collisions
     if cfg.terrain is not None:
-        _add_terrain(spec, cfg.terrain, visuals)
+        cfg.terrain.add_to(spec, visuals)
     for name, part in parts.items():
         frame, start = spec.worldbody.add_frame(), cfg.entities[name].init_state
         if not part.floating:
             frame.pos, frame.quat = start.pos or (0, 0, 0), start.rot or (1, 0, 0, 0)
         child = part.spec.copy()
         apply_options(child.option, options)  # merged already, so MuJoCo need not warn of conflicts
+        _set_sizes(child, sizes)
         spec.attach(child, prefix=f"{name}/", frame=frame)
     for name, sensor in cfg.sensors.items():
         with within(f"scene.sensors.{name}"):
@@ -83,22 +87,11 @@ def qpos_of(model: mujoco.MjModel, name: str, part: Part) -> np.ndarray:
     return start + np.arange(part.model.nq)
 
 
-def _add_terrain(spec: mujoco.MjSpec, cfg: TerrainCfg, visuals: bool) -> None:
-    ground = spec.worldbody.add_geom(name="terrain", type=mujoco.mjtGeom.mjGEOM_PLANE, size=(0, 0, 0.1))
-    ground.friction[0] = cfg.friction
-    if visuals:
-        spec.add_texture(
-            name="terrain",
-            type=mujoco.mjtTexture.mjTEXTURE_2D,
-            builtin=mujoco.mjtBuiltin.mjBUILTIN_CHECKER,
-            rgb1=(0.72, 0.75, 0.78),
-            rgb2=(0.62, 0.66, 0.70),
-            width=64,
-            height=64,
-        )
-        material = spec.add_material(name="terrain", texrepeat=(2, 2), texuniform=True)
-        material.textures[mujoco.mjtTextureRole.mjTEXROLE_RGB] = "terrain"
-        ground.material = "terrain"
+def _set_sizes(spec: mujoco.MjSpec, sizes: Mapping[str, int]) -> None:
+    for name, size in sizes.items():
+        setattr(spec, name, size)
+    spec.njmax = spec.nconmax = spec.nstack = -1  # old limits, set for one model alone; `memory` replaces them
+    spec.nkey = 0  # or empty keyframes would stand in for the deleted ones
 
 
 def _add_lighting(spec: mujoco.MjSpec) -> None:

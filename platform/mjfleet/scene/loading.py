@@ -1,15 +1,15 @@
-"""Reads an entity's model and prepares it for attaching to a scene."""
+"""Prepares an entity's model for attaching to a scene."""
 
-import inspect
 from dataclasses import dataclass
-from pathlib import Path
 
 import mujoco
 import numpy as np
 
 from mjfleet.errors import ConfigError, require, unknown, within
 from mjfleet.scene.actuators import SCALAR_JOINTS
-from mjfleet.scene.cfg import EntitySettings, InitialStateCfg, ModelCfg, Resize
+from mjfleet.scene.cfg import EntitySettings, InitialStateCfg, ModelCfg
+from mjfleet.scene.editing import edit
+from mjfleet.scene.formats.sources import read_model
 from mjfleet.scene.names import find
 from mjfleet.scene.options import Options, stated_options
 from mjfleet.sim.fields import position_servos
@@ -44,20 +44,12 @@ def compile_spec(spec: mujoco.MjSpec) -> mujoco.MjModel:
 
 
 def load_part(source: ModelCfg, settings: EntitySettings, visuals: bool) -> Part:
-    """Load a model and add its actuators. Bodies have the same masses with and without `visuals`."""
-    spec = _read(source)
-    _locate_assets(spec)
-    _normalize(spec)
-    for step in source.resize:
-        with within(f"resizing by {step.label or step.kind}"):
-            _resize(spec, step)
-    for name, actuator in settings.actuators.items():
-        with within(f"actuators.{name}"):
-            actuator.add_to(spec)
+    """Load a model with a config's changes. Bodies have the same masses with and without `visuals`."""
+    spec = read_model(source)
+    edit(spec, source, settings)
     if not visuals:
         _strip_visuals(spec)  # now what weighs nothing, which saves most of the compile; the rest below
     model = compile_spec(spec)
-    require(model.nbody > 1, "the model has no body")
     require(model.nu == model.nactuator, "actuators with several inputs are not supported")
     with within("init_state"):
         qpos, ctrl = _initial_state(model, settings.init_state)
@@ -67,74 +59,6 @@ def load_part(source: ModelCfg, settings: EntitySettings, visuals: bool) -> Part
     if not visuals:
         _strip_visuals(spec)
     return Part(spec, model, stated_options(spec), qpos, ctrl)
-
-
-def _read(source: ModelCfg) -> mujoco.MjSpec:
-    if source.spec_fn is not None:
-        try:
-            inspect.signature(source.spec_fn).bind(**source.params)
-        except TypeError as error:
-            raise ConfigError(f"params do not fit spec_fn: {error}") from error
-        spec = source.spec_fn(**source.params)
-        require(isinstance(spec, mujoco.MjSpec), f"spec_fn must return an MjSpec, not {type(spec).__name__}")
-        return spec.copy()  # the function may hand out the same spec every time
-    assert source.file is not None
-    require(source.file.is_file(), f"there is no model file at {source.file.absolute()}")
-    try:
-        return mujoco.MjSpec.from_file(str(source.file.absolute()))
-    except ValueError as error:
-        raise ConfigError(f"cannot read {source.file}: {str(error).strip()}") from error
-
-
-def _locate_assets(spec: mujoco.MjSpec) -> None:
-    """Make asset paths absolute, so that they hold in a scene with models from other folders."""
-    inline = set(spec.assets)
-    for folder, assets in [(spec.meshdir, [*spec.meshes, *spec.hfields]), (spec.texturedir, spec.textures)]:
-        for asset in assets:
-            if asset.file and not {asset.file, f"{folder}/{asset.file}", Path(asset.file).name} & inline:
-                path = Path(spec.modelfiledir, folder, asset.file).absolute()
-                require(path.is_file(), f"the model needs the file {asset.file!r}, which is not at {path}")
-                asset.file = str(path)
-
-
-def _normalize(spec: mujoco.MjSpec) -> None:
-    """Keep the compiler from restructuring the model, and name what has no name."""
-    compiler = spec.compiler
-    compiler.fusestatic = compiler.discardvisual = compiler.alignfree = False
-    for mesh in spec.meshes:
-        if not mesh.name:
-            mesh.name = Path(mesh.file).stem
-    for joint in spec.joints:
-        joint.align = False
-    for body in spec.bodies[1:]:
-        body.simple = False  # a "simple" body's mass matrix is diagonal for good, whatever is randomized
-    for kind, elements in [
-        ("body", spec.bodies),
-        ("joint", spec.joints),
-        ("geom", spec.geoms),
-        ("site", spec.sites),
-        ("actuator", spec.actuators),
-    ]:
-        for number, element in enumerate(elements):
-            if not element.name:
-                element.name = f"_{kind}{number}"
-
-
-def _resize(spec: mujoco.MjSpec, step: Resize) -> None:
-    primitives = [geom for geom in spec.geoms if geom.type != mujoco.mjtGeom.mjGEOM_MESH]
-    elements = spec.meshes if step.kind == "mesh" else primitives
-    for index in find(
-        step.names, [element.name for element in elements], "mesh" if step.kind == "mesh" else "primitive geom"
-    ):
-        element = elements[index]
-        if step.kind == "mesh":
-            element.scale *= step.factors
-            continue
-        element.size *= step.factors
-        if not np.isnan(element.fromto[0]):  # then the last size comes from the two ends
-            ends = element.fromto.reshape(2, 3)
-            round_section = element.type in (mujoco.mjtGeom.mjGEOM_CAPSULE, mujoco.mjtGeom.mjGEOM_CYLINDER)
-            ends[:] = ends.mean(axis=0) + (ends - ends.mean(axis=0)) * step.factors[1 if round_section else 2]
 
 
 def _initial_state(model: mujoco.MjModel, cfg: InitialStateCfg) -> tuple[np.ndarray, np.ndarray]:

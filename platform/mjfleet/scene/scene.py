@@ -1,13 +1,12 @@
 """A scene at run time."""
 
-import math
-
 import numpy as np
 import torch
 
-from mjfleet.errors import unknown
+from mjfleet.errors import unknown, within
 from mjfleet.scene.cfg import SceneCfg
 from mjfleet.scene.entity import Entity
+from mjfleet.scene.ground import Ground, RoughGround
 from mjfleet.scene.memory import Memory
 from mjfleet.scene.motors import Motors
 from mjfleet.scene.readings import Readings
@@ -19,13 +18,22 @@ from mjfleet.sim.backend import Backend
 class Scene:
     """Entities and sensors by name, over a batch of worlds: `scene["robot"]`, `scene["robot/imu"]`."""
 
-    def __init__(self, cfg: SceneCfg, sim: Backend, origins: np.ndarray, rehearsing: bool = False) -> None:
+    def __init__(
+        self, cfg: SceneCfg, sim: Backend, world_ids: np.ndarray, origins: np.ndarray, rehearsing: bool = False
+    ) -> None:
         self.cfg, self.sim, self.model = cfg, sim, sim.models.layout
         self.memory = Memory(sim.num_worlds, sim.device)
         self.readings = Readings(sim, rehearsing)
         self.env_origins = torch.tensor(origins, dtype=torch.float32, device=sim.device)
+        """(worlds, 3). On generated terrain, those of the patches where the present episodes began."""
+        if cfg.rough:
+            self.env_origins = self.memory.zeros("terrain/origins", 3, keep=True).copy_(self.env_origins)
+        self.ground = RoughGround(self, cfg.rough, world_ids) if cfg.rough else Ground()
         self.entities = {name: Entity(name, self.readings) for name in cfg.entities}
-        self._configured = {name: sensor.build(self, name) for name, sensor in cfg.sensors.items()}
+        self._configured: dict[str, Sensor] = {}
+        for name, sensor in cfg.sensors.items():
+            with within(f"scene.sensors.{name}"):
+                self._configured[name] = sensor.build(self, name)
         names = [self.model.sensor(i).name for i in range(self.model.nsensor)]
         authored = [name for name in names if name and ":" not in name.split("/")[0]]  # ours have a colon
         self.sensors = {name: BuiltinSensor(self, name) for name in authored} | self._configured
@@ -54,7 +62,7 @@ class Scene:
     def initial_qpos(self, variants: torch.Tensor, origins: torch.Tensor) -> torch.Tensor:
         """The initial state of worlds with these variants and origins."""
         qpos = self.sim.nominal("init_qpos", variants).float()
-        if self.cfg.env_spacing:
+        if self.cfg.env_spacing or self.cfg.rough:
             for entity in self.entities.values():
                 for start, _ in entity.free_joints:
                     qpos[:, start : start + 3] += origins
@@ -70,10 +78,3 @@ class Scene:
         """Call after changing the simulation's state."""
         for entity in self.entities.values():
             entity.data.invalidate()
-
-
-def grid_origins(num_envs: int, spacing: float) -> np.ndarray:
-    """(worlds, 3) origins on a square grid around zero, by global id."""
-    side = math.ceil(math.sqrt(num_envs))
-    rows, columns = np.divmod(np.arange(num_envs), side)
-    return spacing * np.stack([rows - rows[-1] / 2, columns - (side - 1) / 2, np.zeros(num_envs)], axis=1)

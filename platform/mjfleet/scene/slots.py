@@ -91,9 +91,9 @@ def _move_to_end(spec: mujoco.MjSpec, geom: mujoco.MjsGeom) -> mujoco.MjsGeom:
 
 def _add_pad(spec: mujoco.MjSpec, body: mujoco.MjsBody, donor: Shape | None, slot: Slot) -> mujoco.MjsGeom:
     """It adds no mass, because the body's inertia is stated."""
-    if donor is None:
+    if donor is None:  # wholly transparent, so that rays pass through it too
         return body.add_geom(
-            type=mujoco.mjtGeom.mjGEOM_SPHERE, size=(_PAD_SIZE, 0, 0), contype=0, conaffinity=0, group=5
+            type=mujoco.mjtGeom.mjGEOM_SPHERE, size=(_PAD_SIZE, 0, 0), contype=0, conaffinity=0, rgba=(0, 0, 0, 0)
         )
     corners = _PAD_SIZE * np.vstack([np.zeros(3), np.eye(3)])
     mesh = spec.add_mesh(name=f"pad: {slot}", uservert=corners.ravel(), scale=(1, 1, 1))

@@ -1,7 +1,8 @@
 """The contract that every physics backend keeps."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Set
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
@@ -112,6 +113,7 @@ class Backend(ABC):
         self.diverged = torch.zeros(self.num_worlds, dtype=torch.bool, device=device)
         self._patches: dict[str, Tensor] = {}
         self._nominal: dict[str, Nominal] = {}
+        self._tape: list[Callable[[], object]] | None = None
         layout = models.layout
         needs_forces = layout.sensor_needstage == mujoco.mjtStage.mjSTAGE_ACC
         self._force_sensors = torch.tensor(np.repeat(needs_forces, layout.sensor_dim), dtype=torch.bool, device=device)
@@ -121,13 +123,30 @@ class Backend(ABC):
     def check(cls, model: mujoco.MjModel) -> None:
         """Raise a `ConfigError` if the model uses something that this backend lacks."""
 
+    @classmethod
+    @abstractmethod
+    def bytes_per_world(cls, model: mujoco.MjModel, fields: Set[str], cfg: BackendCfg) -> int:
+        """The host memory that the engine takes for one world, if these fields are patched."""
+
     def step(self, ctrl: Tensor, substeps: int, hook: ControlHook | None = None) -> None:
         """Advance every world under (worlds, nu) controls. `hook` runs before each substep."""
-        if hook is None:
-            self._step(ctrl, substeps)
-            return
-        for _ in range(substeps):
-            self._step(hook(ctrl), 1)
+        for count in [substeps] if hook is None else [1] * substeps:
+            applied = ctrl if hook is None else hook(ctrl)
+            if self._tape is not None:
+                self._tape.append(self._bare_step(applied, count))
+            self._step(applied, count)
+
+    @contextmanager
+    def recording(self) -> Iterator[list[Callable[[], object]]]:
+        """For benchmarks: each step in the block leaves a call that repeats the engine's own part of it.
+
+        Those calls may change the state, so restore a snapshot after them.
+        """
+        self._tape = []
+        try:
+            yield self._tape
+        finally:
+            self._tape = None
 
     def reset(self, ids: Tensor, qpos: Tensor, qvel: Tensor, fields: Payload | None = None) -> None:
         """Restart some worlds, leaving the rest untouched. Fields not given return to nominal."""
@@ -216,6 +235,9 @@ class Backend(ABC):
 
     @abstractmethod
     def _step(self, ctrl: Tensor, substeps: int) -> None: ...
+
+    @abstractmethod
+    def _bare_step(self, ctrl: Tensor, substeps: int) -> Callable[[], object]: ...
 
     @abstractmethod
     def _reset(self, ids: Tensor, qpos: Tensor, qvel: Tensor, fields: dict[str, Tensor]) -> None: ...

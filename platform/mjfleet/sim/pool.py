@@ -1,7 +1,8 @@
 """The CPU backend: MuJoCo itself, batched by `BatchEnvPool`. No other module touches the pool."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Set
 from dataclasses import replace
+from functools import partial
 
 import mujoco
 import numpy as np
@@ -18,6 +19,8 @@ _STATE = mujoco.mjtState.mjSTATE_FULLPHYSICS
 _CTRL = int(mujoco.mjtState.mjSTATE_CTRL)
 _WRENCH = int(mujoco.mjtState.mjSTATE_XFRC_APPLIED)
 _HEAD_START = 1e-8  # s on each world's clock at a reset; see `_step`
+_MOVE_FRAMES = {"body_ipos", "body_iquat"}
+_MODEL_BYTES, _WRAPPER_BYTES = 6_000, 125_000  # measured: an mjModel beside its buffer, and its Python wrapper
 
 
 class PoolBackend(Backend):
@@ -42,8 +45,7 @@ class PoolBackend(Backend):
         self._wrench = np.zeros((self.num_worlds, layout.nbody, 6))
         self._wrench_used = False
         self._servos = position_servos(layout)
-        # The pool's own `kp` overwrites the bias of every actuator, which suits servos and motors only.
-        self._native = set(SUPPORTED_FIELDS) - (set() if (self._servos | plain_motors(layout)).all() else {"kp"})
+        self._native = _native_fields(layout)
         self.sensordata = torch.zeros(self.num_worlds, layout.nsensordata, device=self.device)
         self._open()
         self._publish()
@@ -55,6 +57,11 @@ class PoolBackend(Backend):
             not model.opt.enableflags & mujoco.mjtEnableBit.mjENBL_SLEEP,
             "the model enables sleep, whose state would leak between worlds; remove that flag",
         )
+
+    @classmethod
+    def bytes_per_world(cls, model: mujoco.MjModel, fields: Set[str], cfg: BackendCfg) -> int:
+        wrapped = fields - _native_fields(model) or fields & _MOVE_FRAMES
+        return bool(fields) * (model.nbuffer + _MODEL_BYTES) + bool(wrapped) * _WRAPPER_BYTES
 
     def forward(self) -> None:
         fresh = _tensor(self._pool.forward(self._physics))
@@ -97,7 +104,7 @@ class PoolBackend(Backend):
         self._models: dict[int, mujoco.MjModel] = {}
 
     def _own_model(self, world: int) -> mujoco.MjModel:
-        """The way to what the pool cannot patch itself. It keeps the Python wrapper, which takes 120 kB."""
+        """The way to what the pool cannot patch itself. It keeps the Python wrapper, which is large."""
         if world not in self._models:
             self._models[world] = self._pool.get_model(world)
         return self._models[world]
@@ -118,6 +125,9 @@ class PoolBackend(Backend):
         healthy &= np.abs(self.qvel.numpy()).max(axis=1, initial=0.0) < DIVERGED_SPEED
         healthy &= np.isfinite(control).all(axis=1)
         self.diverged |= torch.from_numpy(~healthy)
+
+    def _bare_step(self, ctrl: Tensor, substeps: int) -> Callable[[], object]:
+        return partial(self._pool.step, self._physics.copy(), nstep=substeps, control=ctrl.double().numpy())
 
     def _reset(self, ids: Tensor, qpos: Tensor, qvel: Tensor, fields: dict[str, Tensor]) -> None:
         rows = ids.numpy()
@@ -141,7 +151,7 @@ class PoolBackend(Backend):
                 read_field(model, name)[:] = value
                 if name == "kp":
                     model.actuator_biasprm[self._servos, 1] = -value[self._servos]
-        if "body_ipos" in values or "body_iquat" in values:
+        if values.keys() & _MOVE_FRAMES:
             # The midphase keeps each body's bounding boxes in its inertial frame, which is about to move.
             for world in rows.tolist():
                 self._own_model(world).opt.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_MIDPHASE)
@@ -160,6 +170,11 @@ class PoolBackend(Backend):
 
     def _publish(self) -> None:
         self.qpos, self.qvel = _tensor(self._physics[:, self._qpos]), _tensor(self._physics[:, self._qvel])
+
+
+def _native_fields(model: mujoco.MjModel) -> set[str]:
+    """The pool's own `kp` overwrites the bias of every actuator, which suits servos and motors only."""
+    return set(SUPPORTED_FIELDS) - (set() if (position_servos(model) | plain_motors(model)).all() else {"kp"})
 
 
 def _tensor(array: np.ndarray) -> Tensor:

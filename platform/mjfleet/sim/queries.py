@@ -36,12 +36,12 @@ class Queries:
             field = self._model.hfield(self._model.geom_dataid[geom])
             grid, half_size = field.data * field.size[2], field.size[:2]
             self._grids[geom] = (
-                torch.tensor(grid[None, None], dtype=torch.float32, device=self._device),
+                torch.tensor(grid, dtype=torch.float32, device=self._device),
                 torch.tensor(half_size, dtype=torch.float32, device=self._device),
             )
         grid, half_size = self._grids[geom]
         local = (points - pos[:, None, :2]) @ axes[:, :2, :2]
-        height = torch.nn.functional.grid_sample(grid, (local / half_size)[None], "bilinear", "border", True)[0, 0]
+        height = sample_grid(grid, local / half_size)
         return pos[:, 2:] + (torch.cat([local, height[..., None]], dim=-1) * axes[:, None, 2]).sum(dim=-1)
 
     def _moved_by(self, body: int) -> list[bool]:
@@ -50,6 +50,12 @@ class Queries:
             chain.append(body)
             body = self._model.body_parentid[body]
         return np.isin(self._model.dof_bodyid, chain).tolist()
+
+
+def sample_grid(grid: Tensor, points: Tensor) -> Tensor:
+    """Bilinear values of a (y, x) grid at (..., 2) points, with its corners at -1 and 1."""
+    found = torch.nn.functional.grid_sample(grid[None, None], points.reshape(1, 1, -1, 2), "bilinear", "border", True)
+    return found.view(points.shape[:-1])
 
 
 def scan_points(pos: Tensor, axes: Tensor, offsets: Tensor, alignment: Alignment) -> Tensor:

@@ -1,7 +1,7 @@
 """The MuJoCo Warp backend. It is the same code on a CUDA device and on Warp's `cpu` device."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Set
 from typing import Any
 
 import mujoco
@@ -16,7 +16,7 @@ from mjfleet.sim import queries
 from mjfleet.sim.backend import DIVERGED_SPEED, Alignment, Backend, BackendCfg, Capabilities, Overflow
 from mjfleet.sim.fields import FIELDS, NEED_REFRESH, position_servos
 from mjfleet.sim.models import Combination, Models
-from mjfleet.sim.warp_engine import Engine, put_model, start_warp, view
+from mjfleet.sim.warp_engine import Engine, data_bytes, put_model, start_warp, view
 
 log = logging.getLogger(__name__)
 
@@ -67,6 +67,12 @@ class WarpBackend(Backend):
             "the model enables sleep, whose state snapshots do not hold; remove that flag",
         )
         put_model(model, {}, "cpu")
+
+    @classmethod
+    def bytes_per_world(cls, model: mujoco.MjModel, fields: Set[str], cfg: BackendCfg) -> int:
+        start_warp()
+        one, two = (data_bytes(model, worlds, nconmax=cfg.nconmax, njmax=cfg.njmax) for worlds in (1, 2))
+        return 0 if cfg.device == "cuda" else 2 * (two - one)  # the solver's work arrays take about as much again
 
     def forward(self) -> None:
         before = self.sensordata.clone()
@@ -137,6 +143,18 @@ class WarpBackend(Backend):
             self._main.run(mjw.step)
         # Warp has no automatic reset. NaN fails the comparison too.
         self.diverged |= ~((self.qvel.abs() < DIVERGED_SPEED).all(dim=1) & ctrl.isfinite().all(dim=1))
+
+    def _bare_step(self, ctrl: Tensor, substeps: int) -> Callable[[], object]:
+        start = {name: self._main[name].clone() for name in ("qpos", "qvel", "qacc_warmstart")} | {"ctrl": ctrl.clone()}
+
+        def step() -> None:
+            for name, values in start.items():
+                self._main[name].copy_(values)
+            for _ in range(substeps):
+                self._main.run(mjw.step)
+            wp.synchronize_device(str(self.device))
+
+        return step
 
     def _reset(self, ids: Tensor, qpos: Tensor, qvel: Tensor, fields: dict[str, Tensor]) -> None:
         self._write_fields(ids, fields)

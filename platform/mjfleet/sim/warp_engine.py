@@ -55,6 +55,16 @@ def put_model(model: mujoco.MjModel, meshes: Mapping[str, np.ndarray], device: s
     return uploaded
 
 
+def data_bytes(model: mujoco.MjModel, worlds: int, **buffers: int | None) -> int:
+    def size(node: Any) -> int:
+        if dataclasses.is_dataclass(node):
+            return sum(size(getattr(node, field.name)) for field in dataclasses.fields(node))
+        return node.capacity if isinstance(node, wp.array) else 0
+
+    with wp.ScopedDevice("cpu"):
+        return size(mjw.make_data(model, nworld=worlds, **buffers))
+
+
 class Engine:
     """Graphs hold the addresses of arrays, so whatever replaces an array drops them."""
 

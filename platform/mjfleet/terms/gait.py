@@ -44,7 +44,7 @@ class FeetFollowGait:
 
     def __call__(self) -> Tensor:
         swing = (_angle(self._env, self._period) + self._offsets).sin().clamp(min=0) * self._command.moving[:, None]
-        lift = self._feet.pos_w[..., 2] - self._env.scene.env_origins[:, 2:] - self._rest_height
+        lift = self._env.scene.ground.clearance(self._feet.pos_w) - self._rest_height
         # Height pays from the first millimetre, and contact tells a stance from a hover.
         on_path = 1 - (lift / self._height - swing).abs()
         on_time = self._sensor.found == (swing < 0.1)

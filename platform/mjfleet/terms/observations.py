@@ -5,6 +5,7 @@ from torch import Tensor
 
 from mjfleet.env.env import Env
 from mjfleet.env.term import Command
+from mjfleet.scene.scans import HeightScan, RayCastSensor
 from mjfleet.scene.selection import Selection
 from mjfleet.scene.sensors import BuiltinSensor, ContactSensor
 
@@ -30,8 +31,8 @@ def root_pos(env: Env, robot: Selection) -> Tensor:
 
 
 def root_height(env: Env, robot: Selection) -> Tensor:
-    """The root's height above the world's origin, m."""
-    return root_pos(env, robot)[:, 2:]
+    """The root's height above the ground, m."""
+    return env.scene.ground.clearance(robot.data.root_pos_w)[:, None]
 
 
 def site_pos(env: Env, robot: Selection) -> Tensor:
@@ -78,6 +79,16 @@ def contacts(env: Env, sensor: ContactSensor) -> Tensor:
 def contact_forces(env: Env, sensor: ContactSensor) -> Tensor:
     """Each element's net contact force in the world frame, N."""
     return sensor.force.flatten(1)
+
+
+def height_scan(env: Env, sensor: HeightScan, offset: float = 0.0) -> Tensor:
+    """A scan's heights or clearances, less `offset` m."""
+    return sensor.values - offset
+
+
+def ray_distances(env: Env, sensor: RayCastSensor) -> Tensor:
+    """How far each ray gets, m."""
+    return sensor.distances
 
 
 def _encoders(env: Env, robot: Selection) -> Tensor:

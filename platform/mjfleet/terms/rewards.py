@@ -55,8 +55,8 @@ def flat_orientation_l2(env: Env, robot: Selection) -> Tensor:
 
 
 def base_height_l2(env: Env, robot: Selection, height: float) -> Tensor:
-    """The root's squared distance from `height` m above the world's origin."""
-    return (robot.data.root_pos_w[:, 2] - env.scene.env_origins[:, 2] - height).square()
+    """The root's squared distance from `height` m above the ground."""
+    return (env.scene.ground.clearance(robot.data.root_pos_w) - height).square()
 
 
 def joint_deviation_l2(env: Env, robot: Selection) -> Tensor:

@@ -15,8 +15,8 @@ def fallen(env: Env, robot: Selection, max_tilt: float = 1.0, min_height: float 
 
 
 def root_below(env: Env, robot: Selection, height: float) -> Tensor:
-    """The root is less than `height` m above the world's origin."""
-    return robot.data.root_pos_w[:, 2] - env.scene.env_origins[:, 2] < height
+    """The root is less than `height` m above the ground."""
+    return env.scene.ground.clearance(robot.data.root_pos_w) < height
 
 
 def joint_outside(env: Env, robot: Selection, low: float, high: float) -> Tensor:

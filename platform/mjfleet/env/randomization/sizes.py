@@ -1,13 +1,13 @@
 """The init lifecycle. Sizes change a model's identity, so each size becomes a variant."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 
 from mjfleet.env.cfg import EnvCfg
 from mjfleet.env.randomization.cfg import RandomizationTermCfg
 from mjfleet.errors import require, unknown, within
-from mjfleet.scene.cfg import EntityCfg, ModelCfg, Resize, SceneCfg, VariantEntityCfg
+from mjfleet.scene.cfg import EntityCfg, EntitySettings, ModelCfg, Resize, SceneCfg, VariantEntityCfg
 
 
 def scene_with_sizes(cfg: EnvCfg) -> SceneCfg:
@@ -25,9 +25,8 @@ def _sized(
     entity: EntityCfg | VariantEntityCfg, name: str, term: RandomizationTermCfg, width: float
 ) -> VariantEntityCfg:
     if isinstance(entity, EntityCfg):
-        source = ModelCfg(entity.file, entity.spec_fn, entity.params, entity.resize)
-        settings = {key: getattr(entity, key) for key in ("init_state", "actuators", "sense_all")}
-        entity = VariantEntityCfg({"": source}, **settings)
+        model, settings = ({f.name: getattr(entity, f.name) for f in fields(k)} for k in (ModelCfg, EntitySettings))
+        entity = VariantEntityCfg({"": ModelCfg(**model)}, **settings)
     require(not callable(entity.assignment), "it adds variants, which the entity's assignment function does not know")
     spacing = np.geomspace if term.distribution == "log_uniform" else np.linspace
     variants, weights = {}, {}

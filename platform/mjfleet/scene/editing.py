@@ -1,0 +1,103 @@
+"""The changes that a config makes to an entity's model."""
+
+import mujoco
+import numpy as np
+
+from mjfleet.errors import require, unknown, within
+from mjfleet.scene.cfg import EntitySettings, ModelCfg, Resize
+from mjfleet.scene.names import Patterns, find
+
+_FREE = mujoco.mjtJoint.mjJNT_FREE
+
+
+def edit(spec: mujoco.MjSpec, source: ModelCfg, settings: EntitySettings) -> None:
+    require(len(spec.bodies) > 1, "the model has no body")
+    if source.floating is not None:
+        _set_base(spec, source.floating)
+    _normalize(spec)
+    for step in source.resize:
+        with within(f"resizing by {step.label or step.kind}"):
+            _resize(spec, step)
+    for name, site in settings.sites.items():
+        with within(f"sites.{name}"):
+            require(spec.site(name) is None, "the model has a site of that name already")
+            if spec.body(site.body) is None:
+                raise unknown("body", site.body, [body.name for body in spec.bodies[1:]])
+            spec.body(site.body).add_site(name=name, pos=site.pos, group=4)
+    if settings.collision_bodies is not None:
+        with within("collision_bodies"):
+            _limit_collisions(spec, settings.collision_bodies)
+    if not settings.own_actuators:
+        _drop_actuators(spec)
+    for name, actuator in settings.actuators.items():
+        with within(f"actuators.{name}"):
+            actuator.add_to(spec)
+
+
+def _set_base(spec: mujoco.MjSpec, floating: bool) -> None:
+    root = spec.bodies[1]
+    if floating == any(joint.type == _FREE for joint in root.joints):
+        return
+    if floating:
+        require(not root.joints, f"floating: the root body {root.name!r} has a joint already; it needs a base link")
+        root.add_freejoint(name="_root")
+    else:
+        spec.delete(root.joints[0])
+    for key in spec.keys:
+        if len(key.qpos):
+            key.qpos = [*root.pos, *root.quat, *key.qpos] if floating else list(key.qpos)[7:]
+        key.qvel = []
+
+
+def _normalize(spec: mujoco.MjSpec) -> None:
+    """Keep the compiler from restructuring the model, and name what has no name."""
+    compiler = spec.compiler
+    compiler.fusestatic = compiler.discardvisual = compiler.alignfree = False
+    for joint in spec.joints:
+        joint.align = False
+    for body in spec.bodies[1:]:
+        body.simple = False  # a "simple" body's mass matrix is diagonal for good, whatever is randomized
+    for kind, elements in [
+        ("body", spec.bodies),
+        ("joint", spec.joints),
+        ("geom", spec.geoms),
+        ("site", spec.sites),
+        ("actuator", spec.actuators),
+    ]:
+        for number, element in enumerate(elements):
+            if not element.name:
+                element.name = f"_{kind}{number}"
+
+
+def _resize(spec: mujoco.MjSpec, step: Resize) -> None:
+    primitives = [geom for geom in spec.geoms if geom.type != mujoco.mjtGeom.mjGEOM_MESH]
+    what, elements = ("mesh", spec.meshes) if step.kind == "mesh" else ("primitive geom", primitives)
+    for index in find(step.names, [element.name for element in elements], what):
+        element = elements[index]
+        if step.kind == "mesh":
+            element.scale *= step.factors
+            continue
+        element.size *= step.factors
+        if not np.isnan(element.fromto[0]):  # then the last size comes from the two ends
+            ends = element.fromto.reshape(2, 3)
+            round_section = element.type in (mujoco.mjtGeom.mjGEOM_CAPSULE, mujoco.mjtGeom.mjGEOM_CYLINDER)
+            ends[:] = ends.mean(axis=0) + (ends - ends.mean(axis=0)) * step.factors[1 if round_section else 2]
+
+
+def _limit_collisions(spec: mujoco.MjSpec, patterns: Patterns) -> None:
+    bodies = spec.bodies[1:]
+    kept = find(patterns, [body.name for body in bodies], "body")
+    for number, body in enumerate(bodies):
+        for geom in body.geoms:
+            # Without an affinity, a geom meets the ground and props, but none of its kind.
+            geom.contype, geom.conaffinity = int(number in kept and bool(geom.contype or geom.conaffinity)), 0
+
+
+def _drop_actuators(spec: mujoco.MjSpec) -> None:
+    for sensor in spec.sensors:
+        if sensor.objtype == mujoco.mjtObj.mjOBJ_ACTUATOR:
+            spec.delete(sensor)
+    for actuator in spec.actuators:
+        spec.delete(actuator)
+    for key in spec.keys:
+        key.ctrl, key.act = [], []
