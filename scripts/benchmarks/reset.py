@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 import torch
 from mujoco_uni.batch_env import SUPPORTED_FIELDS, BatchEnvPool
-from timing import interleave, report
 
 import mjfleet
+from mjfleet.bench.timing import Figure, interleave
 
 WORLDS = 4096
 
@@ -29,8 +29,8 @@ def main() -> None:
                 "sparse": partial(env.reset, torch.arange(0, WORLDS, 100)),
             }
         )
-        report(f"{label}: reset of 1% / reset of all", seconds["sparse"], seconds["all"])
-        report(f"{label}: full reset / raw reset of {', '.join(names)}", seconds["all"], seconds["raw"])
+        print(Figure.ratio(f"{label}: reset of 1% / reset of all", seconds["sparse"], seconds["all"]))
+        print(Figure.ratio(f"{label}: full reset / raw reset of {', '.join(names)}", seconds["all"], seconds["raw"]))
 
 
 if __name__ == "__main__":

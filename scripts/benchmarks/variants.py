@@ -4,9 +4,9 @@ import time
 from functools import partial
 
 import torch
-from timing import interleave, report
 
 import mjfleet
+from mjfleet.bench.timing import Figure, interleave
 from mjfleet_tasks import props
 
 
@@ -29,8 +29,8 @@ def main() -> None:
             env = mjfleet.make_env(lift_with(count), 200, backend)
             env.reset()
             steppers[str(count)] = partial(env.step, torch.zeros(200, env.actions.size, device=env.device))
-        seconds = interleave(steppers, rounds=25)
-        report(f"{backend}: step time of 100 variants / 1 variant", seconds["100"], seconds["1"])
+        seconds = interleave(steppers, turns=25)
+        print(Figure.ratio(f"{backend}: step time of 100 variants / 1 variant", seconds["100"], seconds["1"]))
         for count in (250, 500, 1000):
             task, started = lift_with(count), time.perf_counter()
             mjfleet.make_env(task, count, backend)

@@ -1,0 +1,1 @@
+"""Measures what mjfleet adds to the cost of the physics."""
