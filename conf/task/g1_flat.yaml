@@ -80,5 +80,5 @@ task:
     ang_vel_error: {func: ang_vel_error}
 
 fleet: {num_envs: 512}
-train: {iterations: 400}
+train: {iterations: 300}
 algo: {steps: 12, minibatches: 4, epochs: 4, init_std: 0.5, target_kl: 0.025, gamma: 0.98, entropy_weight: 0.0}

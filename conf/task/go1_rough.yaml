@@ -19,5 +19,5 @@ task:
     bounce: {weight: -0.5}
     fall: {weight: -20.0}
 
-train: {iterations: 1200}
+train: {iterations: 700}
 algo: {steps: 16, gamma: 0.975, entropy_weight: 0.002}

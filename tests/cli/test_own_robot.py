@@ -173,7 +173,7 @@ def test_task_file_reads_the_same_however_it_was_saved(content):
 
 
 def test_task_file_may_end_in_yml_and_names_may_be_given_on_the_command_line():
-    spin(SPIN, "spin.yml")
+    spin(SPIN, "spin.YML")
     cfg = mjfleet.load_task("spin", ["scene.entities.robot.actuators.all.joint_names=épaul."], "my tasks")
     assert mjfleet.make_env(cfg, 1).actions.terms["joints"].labels == ("épaule",)
 

@@ -1,6 +1,7 @@
 """Where Hydra finds a user's configs, and how it reads them."""
 
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import metadata, util
@@ -20,7 +21,6 @@ from mjfleet.text import read_text
 
 _PACKAGE = Path(__file__).parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
-SUFFIXES = (".yaml", ".yml")
 
 _DIGITS = r"[0-9]+(?:_[0-9]+)*"
 _SCALARS = {  # YAML 1.2, with underscores. PyYAML's 1.1 reads 010 as 8, 1:30 as 90, and 1e-3 as text.
@@ -30,6 +30,10 @@ _SCALARS = {  # YAML 1.2, with underscores. PyYAML's 1.1 reads 010 as 8, 1:30 as
     "float": rf"[-+]?(?:{_DIGITS}\.?(?:{_DIGITS})?|\.{_DIGITS})(?:[eE][-+]?[0-9]+)?|[-+]?\.(?i:inf)|\.(?i:nan)",
     "merge": "<<",
 }
+
+
+def is_yaml(path: Path) -> bool:
+    return path.suffix.lower() in (".yaml", ".yml")
 
 
 def config_folders(own: Sequence[str | Path]) -> list[Path]:
@@ -83,7 +87,7 @@ class _Source(ConfigSource):
     def list(self, config_path: str, results_filter: ObjectType | None) -> Any:
         entries = list(Path(self.path, config_path).glob("[!._]*"))
         groups = [entry.name for entry in entries if entry.is_dir() and results_filter != ObjectType.CONFIG]
-        configs = [entry.stem for entry in entries if entry.suffix in SUFFIXES and results_filter != ObjectType.GROUP]
+        configs = [entry.stem for entry in entries if is_yaml(entry) and results_filter != ObjectType.GROUP]
         return sorted({*groups, *configs})
 
     def load_config(self, config_path: str) -> ConfigResult:
@@ -97,8 +101,9 @@ class _Source(ConfigSource):
         return ConfigResult(self.provider, self.full_path(), OmegaConf.create(content), header)
 
     def _file(self, config_path: str) -> Path | None:
-        names = [config_path] if config_path.endswith(SUFFIXES) else [config_path + suffix for suffix in SUFFIXES]
-        files = [file for name in names if (file := Path(self.path, name)).is_file()]
+        wanted = Path(self.path, config_path)
+        names = {wanted.name, unicodedata.normalize("NFD", wanted.name)}  # macOS has the second in file names
+        files = [file for file in wanted.parent.glob("*") if is_yaml(file) and names & {file.name, file.stem}]
         require(len(files) < 2, f"{' and '.join(map(str, files))} have the same name; remove one")
         return files[0] if files else None
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from mjfleet.cli.arguments import Arguments
-from mjfleet.cli.config_files import CONF, SUFFIXES, config_folders
+from mjfleet.cli.config_files import CONF, config_folders, is_yaml
 from mjfleet.errors import ConfigError, require, unknown
 from mjfleet.text import read_text
 
@@ -16,7 +16,7 @@ def main(arguments: Sequence[str]) -> None:
     groups: dict[str, dict[str, Path]] = {"task": {}}
     for folder in [*config_folders(parsed.config_dirs), CONF]:
         for file in sorted(folder.glob("*/[!.]*")):
-            if file.suffix in SUFFIXES and (CONF / file.parent.name).is_dir():
+            if is_yaml(file) and (CONF / file.parent.name).is_dir():
                 groups.setdefault(file.parent.name, {}).setdefault(file.stem, file)
     for group in set(parsed.flags) - groups.keys():
         raise unknown("group", group, groups)

@@ -1,5 +1,6 @@
 """The `mjfleet` command. It imports little, so that help is quick."""
 
+import io
 import logging
 import os
 import pkgutil
@@ -59,6 +60,8 @@ def main() -> None:
     logging.getLogger("mjfleet").setLevel(logging.INFO)
     if "MUJOCO_GL" in os.environ:  # only the renderer's process needs it, and a missing GL would break the import
         os.environ["MJFLEET_GL"] = os.environ.pop("MUJOCO_GL")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show must not end a run
     command, *arguments = sys.argv[1:] or ["--help"]
     try:
         if command in ("-h", "--help", "help"):

@@ -12,7 +12,7 @@ import mujoco
 import numpy as np
 
 from mjfleet.cli.arguments import Arguments
-from mjfleet.cli.config_files import SUFFIXES
+from mjfleet.cli.config_files import is_yaml
 from mjfleet.commands import command_line
 from mjfleet.config import build, plain
 from mjfleet.errors import ConfigError, require, within
@@ -46,9 +46,8 @@ def main(arguments: Sequence[str]) -> None:
     is_file = path.suffix or path.exists()
     source = EntityCfg(path.absolute()) if is_file else EntityCfg(menagerie=cfg.model)
     source = replace(source, floating=cfg.floating, packages=packages)
-    for suffix in SUFFIXES:
-        file = cfg.out / "task" / f"{path.stem}{suffix}"
-        require(not file.exists(), f"{file} exists already. Choose another folder, or remove it.")
+    for file in filter(is_yaml, cfg.out.glob("task/*")):
+        require(file.stem != path.stem, f"{file} exists already. Choose another folder, or remove it.")
     with within("model"):
         part = load_part(source, source, visuals=False)
         robot = Anatomy(part.model)

@@ -54,7 +54,7 @@ def _replay(config: dict[str, Any]) -> None:
     folder = fetch(str(cfg.evaluation))
     require((folder / "eval.json").is_file(), f"evaluation: {cfg.evaluation} has no eval.json")
     summary = json.loads((folder / "eval.json").read_text())
-    original = build(CheckpointCommand, yaml.safe_load((folder / "config.yaml").read_text()))
+    original = build(CheckpointCommand, yaml.safe_load((folder / "config.yaml").read_bytes()))
     labels = [entry["checkpoint"] for entry in summary["checkpoints"]]
     with imports_limited_to(cfg.trust):
         matrix = _matrix(

@@ -64,7 +64,7 @@ def log_evaluation(cfg: LoggerCfg, results: "Results", folder: Folder, config: A
 
             with run:
                 episodes = [results.episode(row) for row in range(len(results.causes))]
-                report = wandb.Html((folder.path / "report.html").read_text(), inject=False)
+                report = wandb.Html((folder.path / "report.html").read_text("utf-8"), inject=False)
                 run.log(_panels(results, video) | {"eval/episodes": _table(episodes), "eval/report": report})
                 for entry in results.summary["checkpoints"][:1]:
                     run.summary.update({f"eval/{name}": item["mean"] for name, item in entry["measures"].items()})
