@@ -1,3 +1,4 @@
+import copy
 import pickle
 from pathlib import Path
 
@@ -6,6 +7,7 @@ import pytest
 import torch
 
 from mjfleet import ConfigError, NetworkCfg, PpoCfg, RunError
+from mjfleet.learn.adam import Adam
 from mjfleet.learn.checkpoint import Checkpoint, DamagedCheckpoint
 from mjfleet.learn.networks import kl_divergence, log_prob
 from mjfleet.learn.normalizer import Normalizer
@@ -168,3 +170,19 @@ def test_failed_write_leaves_the_old_checkpoint(monkeypatch):
     with pytest.raises(RunError, match="No space left"):
         Checkpoint(2, None, {}, {}, {}, {}, []).save(path)
     assert Checkpoint.load(path).iteration == 1 and list(Path().iterdir()) == [path]
+
+
+def test_adam_follows_torch_s_own_with_clipping():
+    torch.manual_seed(0)
+    ours = torch.nn.Sequential(torch.nn.Linear(3, 5), torch.nn.Tanh(), torch.nn.Linear(5, 1))
+    theirs = copy.deepcopy(ours)
+    adam, oracle = Adam(ours, 0.01, max_norm=1.0), torch.optim.Adam(theirs.parameters(), 0.01)
+    for scale in [0.1, 30.0] * 10:  # below the limit, and above
+        inputs = torch.randn(8, 3)
+        adam.step(adam.gradient(scale * ours(inputs).square().mean()))
+        adam.step(adam.gradient(torch.nan * ours(inputs).mean()))
+        oracle.zero_grad()
+        (scale * theirs(inputs).square().mean()).backward()
+        torch.nn.utils.clip_grad_norm_(theirs.parameters(), 1.0)
+        oracle.step()
+    torch.testing.assert_close(ours.state_dict(), theirs.state_dict())

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from mjfleet.errors import RunError, require
+from mjfleet.learn.adam import Adam
 from mjfleet.learn.networks import Network, NetworkCfg, Policy, host_weights, kl_divergence, log_prob
 from mjfleet.learn.peers import Peers
 from mjfleet.learn.rollout import Rollout, advantages
@@ -69,13 +70,13 @@ class Ppo:
         self.critic.initialize(generator, head_gain=0.1)
         self.policy.log_std.data.fill_(math.log(cfg.init_std))
         self._optimizers = {
-            network: torch.optim.Adam(network.parameters(), lr=cfg.learning_rate, fused=True)
+            network: Adam(network, cfg.learning_rate, cfg.max_grad_norm)
             for network in (self.policy, self.critic)
         }
 
     @property
     def learning_rate(self) -> float:
-        return self._optimizers[self.policy].param_groups[0]["lr"]
+        return self._optimizers[self.policy].learning_rate
 
     def update(
         self, rollout: Rollout, lagged: bool = False, minibatches: Sequence[Tensor] | None = None
@@ -119,10 +120,6 @@ class Ppo:
     def state_dict(self) -> dict[str, Any]:
         """A copy, on the host."""
         optimizers = [optimizer.state_dict() for optimizer in self._optimizers.values()]
-        for saved in optimizers:
-            saved["state"] = {
-                n: {k: v.to("cpu", copy=True) for k, v in moments.items()} for n, moments in saved["state"].items()
-            }
         networks = {"policy": host_weights(self.policy), "critic": host_weights(self.critic)}
         return networks | {"optimizers": optimizers, "updates": self._updates}
 
@@ -155,10 +152,10 @@ class Ppo:
             surrogate = torch.minimum(ratio * gain, ratio.clamp(1 - cfg.clip, 1 + cfg.clip) * gain).mean()
             entropy = log_std.sum()  # up to a constant
             kl = share * kl_divergence(old_mean.index_select(0, rows), old_log_std, mean, log_std)
-            self._differentiate(policy, share * (-surrogate - cfg.entropy_weight * entropy), kl)
+            gradient = self._gradient(policy, share * (-surrogate - cfg.entropy_weight * entropy), kl)
             divergences.append(kl.item())
             self._adapt_learning_rate(divergences[-1])
-            self._descend(policy)
+            self._optimizers[policy].step(gradient)
             policy.bound_std()
         # Last, because the ratios above need the statistics that the actions were drawn under.
         policy.normalizer.update(*self.peers.moments(observations))
@@ -171,13 +168,10 @@ class Ppo:
     def _fit_critic(self, observations: Tensor, returns: Tensor, minibatches: Minibatches) -> dict[str, float]:
         inputs, losses = self.critic.normalizer(observations), []
         for rows, share in minibatches:
-            loss = (
-                share
-                * (self._evaluate(self.critic, inputs.index_select(0, rows))[:, 0] - returns[rows]).square().mean()
-            )
+            values = self._evaluate(self.critic, inputs.index_select(0, rows))[:, 0]
+            loss = share * (values - returns[rows]).square().mean()
             losses.append(loss.detach().clone())
-            self._differentiate(self.critic, loss, losses[-1])
-            self._descend(self.critic)
+            self._optimizers[self.critic].step(self._gradient(self.critic, loss, losses[-1]))
         self.critic.normalizer.update(*self.peers.moments(observations))
         return {"learn/value_loss": torch.stack(losses).mean().item()}
 
@@ -186,17 +180,11 @@ class Ppo:
             features = network.trunk(normalized)
         return network.head(features.float())  # three digits are too few for an action's mean
 
-    def _differentiate(self, network: Network, loss: Tensor, statistic: Tensor) -> None:
-        """Sum the gradients over the learners, and with them one statistic, in place."""
-        self._optimizers[network].zero_grad()
-        loss.backward()
-        self.peers.sum(statistic, *(weight.grad for weight in self._optimizers[network].param_groups[0]["params"]))
-
-    def _descend(self, network: Network) -> None:
-        optimizer = self._optimizers[network]
-        parameters = optimizer.param_groups[0]["params"]
-        if torch.nn.utils.clip_grad_norm_(parameters, self.cfg.max_grad_norm, foreach=True).isfinite():
-            optimizer.step()
+    def _gradient(self, network: Network, loss: Tensor, statistic: Tensor) -> Tensor:
+        """Summed over the learners, and so is one statistic, in place."""
+        gradient = self._optimizers[network].gradient(loss)
+        self.peers.sum(statistic, gradient)
+        return gradient
 
     def _adapt_learning_rate(self, kl: float) -> None:
         target, rate = self.cfg.target_kl, self.learning_rate
@@ -204,4 +192,4 @@ class Ppo:
             rate = max(rate / 1.5, _LEARNING_RATES[0])
         elif target is not None and 1e-5 < kl < target / 2:  # the first minibatch has no divergence to go by
             rate = min(rate * 1.5, _LEARNING_RATES[1])
-        self._optimizers[self.policy].param_groups[0]["lr"] = rate
+        self._optimizers[self.policy].learning_rate = rate

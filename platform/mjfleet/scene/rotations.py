@@ -18,14 +18,19 @@ def quat_conjugate(quat: Tensor) -> Tensor:
 
 def rotate(quat: Tensor, vector: Tensor) -> Tensor:
     """A vector of the frame `quat`, in that frame's parent."""
-    axis, vector = torch.broadcast_tensors(quat[..., 1:], vector)
-    twice = 2 * torch.linalg.cross(axis, vector)
-    return vector + quat[..., :1] * twice + torch.linalg.cross(axis, twice)
+    return _turn(quat, vector, 1)
 
 
 def rotate_inverse(quat: Tensor, vector: Tensor) -> Tensor:
     """A vector of the parent frame, in the frame `quat`."""
-    return rotate(quat_conjugate(quat), vector)
+    return _turn(quat, vector, -1)
+
+
+def _turn(quat: Tensor, vector: Tensor, sign: int) -> Tensor:
+    """v + 2 u x (u x v + sign w v), for the quaternion (w, u)."""
+    axis, vector = torch.broadcast_tensors(quat[..., 1:], vector)
+    inner = torch.addcmul(torch.linalg.cross(axis, vector), quat[..., :1], vector, value=sign)
+    return torch.add(vector, torch.linalg.cross(axis, inner), alpha=2)
 
 
 def quat_from_rotvec(rotvec: Tensor) -> Tensor:

@@ -109,7 +109,9 @@ class ContactSensor(Sensor):
         parts = [model.sensor(i) for i in range(model.nsensor) if model.sensor(i).name.startswith(f"{name}:")]
         self.names = tuple(part.name.split("/", 1)[1] for part in parts if part.name.startswith(f"{name}:0:"))
         self._sim = scene.sim
-        self._columns = slice(parts[0].adr[0], parts[0].adr[0] + 4 * len(parts))
+        self._columns = slice(parts[0].adr[0], parts[0].adr[0] + 4 * len(parts))  # for each: a count, and a force
+        self._counts = slice(self._columns.start, self._columns.stop, 4)
+        self._shape = len(self.names), len(parts) // len(self.names)  # elements, and what each may touch
         self.air_time = memory.zeros("air_time", len(self.names))
         """s since the element last touched; 0 in contact."""
         self.contact_time = memory.zeros("contact_time", len(self.names))
@@ -125,22 +127,19 @@ class ContactSensor(Sensor):
     @property
     def found(self) -> Tensor:
         """Whether the element touches."""
-        return self._readings[..., 0].sum(2) > 0
+        return self._sim.sensordata[:, self._counts].bool().view(-1, *self._shape).any(dim=2)
 
     @property
     def force(self) -> Tensor:
         """N, the net contact force on the element, in the world frame."""
-        return -self._readings[..., 1:].sum(2)  # MuJoCo reports the force that the element exerts
+        readings = self._sim.sensordata[:, self._columns].view(-1, *self._shape, 4)
+        return -readings[..., 1:].sum(2)  # MuJoCo reports the force that the element exerts
 
     def update(self, dt: float) -> None:
         found = self.found
         torch.mul(self.air_time, found, out=self.landed_after)
         self.air_time.add_(dt).masked_fill_(found, 0.0)
         self.contact_time.add_(dt).mul_(found)
-
-    @property
-    def _readings(self) -> Tensor:
-        return self._sim.sensordata[:, self._columns].unflatten(1, (len(self.names), -1, 4))
 
 
 def _select(
