@@ -31,7 +31,7 @@ task:
         height: {func: root_height}
         contacts: {func: contacts, params: {sensor: feet}}
   rewards:
-    track_lin_vel: {func: track_lin_vel, weight: 3.2, params: {std: 0.42}}
+    track_lin_vel: {func: track_lin_vel, weight: 2.5, params: {std: 0.45}}
     track_ang_vel: {func: track_ang_vel, weight: 1.0, params: {std: 0.5}}
     gait:
       func: FeetFollowGait
@@ -43,11 +43,11 @@ task:
         offsets: [0.0, 0.5, 0.5, 0.0]
         height: 0.08
         rest_height: 0.02
-    height: {func: base_height_l2, weight: -30.0, params: {height: 0.29}}
-    level: {func: flat_orientation_l2, weight: -20.0}
+    height: {func: base_height_l2, weight: -60.0, params: {height: 0.28}}
+    level: {func: flat_orientation_l2, weight: -40.0}
     bounce: {func: lin_vel_z_l2, weight: -1.0}
-    wobble: {func: ang_vel_xy_l2, weight: -0.06}
-    posture: {func: joint_deviation_l2, weight: -0.1}
+    wobble: {func: ang_vel_xy_l2, weight: -0.1}
+    posture: {func: joint_deviation_l2, weight: -0.3}
     stance: {func: joint_deviation_l2, weight: -2.0, params: {robot: {joint_names: .._hip_joint}}}
     fall: {func: failed, weight: -15.0}
     action_rate: {func: action_rate_l2, weight: -0.015}
@@ -68,6 +68,7 @@ task:
     lin_vel_error: {func: lin_vel_error}
     ang_vel_error: {func: ang_vel_error}
 
-fleet: {num_envs: 512}
+# Many worlds and short rounds, because the terms cost about the same for each step however many worlds take it.
+fleet: {num_envs: 1024}
 train: {iterations: 320}
-algo: {steps: 12, minibatches: 4, epochs: 4, init_std: 0.5, target_kl: 0.025, gamma: 0.965, lam: 0.9, entropy_weight: 0.0}
+algo: {steps: 6, minibatches: 5, epochs: 5, init_std: 0.6, target_kl: 0.025, gamma: 0.965, lam: 0.9, entropy_weight: 0.0}

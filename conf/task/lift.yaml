@@ -51,6 +51,6 @@ task:
     success: {func: object_at_goal, reduce: last, params: {radius: 0.03}}
     goal_distance: {func: object_goal_distance, reduce: last}
 
-fleet: {num_envs: 256}
-train: {iterations: 700}
-algo: {steps: 16, minibatches: 4, init_std: 0.7, gamma: 0.95, target_kl: 0.02, entropy_weight: 0.002}
+fleet: {num_envs: 1024}
+train: {iterations: 600}
+algo: {steps: 6, minibatches: 4, init_std: 0.7, gamma: 0.95, target_kl: 0.02, entropy_weight: 0.002}

@@ -151,3 +151,11 @@ def test_periodic_evaluation_keeps_the_best_and_leaves_the_training_alone(cli):
     }
     assert list(scores) == [3, 6, 7] and len(set(scores.values())) == 3
     assert Checkpoint.load(Path("watched/checkpoints/best.pt")).iteration == max(scores, key=scores.get)
+
+
+@pytest.mark.parametrize(("limit", "rows"), [([], "012345"), (["scene.terrain.max_init_terrain_level=1"], "01")])
+def test_rough_ground_is_evaluated_on_all_rows_unless_told_otherwise(limit, rows, cli):
+    quick = ("task.episode_length_s=0.04", "eval.episodes=36", "fleet=inline", "logger=none", "run.dir=out")
+    assert cli("eval", f"checkpoint={GO1_POLICY}", "scene=go1_rough", *limit, *quick)[0] == 0
+    assert {row["terrain/level"] for row in episodes("out")} == set(rows)
+    assert [row["terrain/patch"] for row in episodes("out")[:2]] == ["bumps", "hill"]

@@ -33,10 +33,11 @@ def launch_with_checkpoints(
         for entity in base["scene"].get("entities", {}).values() if arguments.value("variants") else ():
             for key in _VARIANT_KEYS:
                 entity.pop(key, None)
-        if (terrain := base["scene"].get("terrain") or {}).get("type") == "generator":
-            terrain["max_init_terrain_level"] = None  # training began on the easy rows, and a test is on all
 
     def run(config: dict[str, Any]) -> None:
+        terrain = config["scene"].get("terrain")
+        if isinstance(terrain, dict) and arguments.value("scene.terrain.max_init_terrain_level") is None:
+            terrain.pop("max_init_terrain_level", None)  # training begins on the easy rows, and a test is on all
         cfg = build(schema, config)
         with imports_limited_to(cfg.trust) if inherits else nullcontext():
             job(cfg, subjects, config)

@@ -24,6 +24,8 @@ class PeriodicEvaluation(Observer):
         training = run.cfg
         backends = backends_for(cfg, training.fleet, training.backend, run.driver.fleet.capacity)
         self._every = cfg.every or training.train.iterations
+        if terrain := task.scene.rough:  # on all rows, or the best would be chosen on the easiest
+            task = replace(task, scene=replace(task.scene, terrain=replace(terrain, max_init_terrain_level=None)))
         # The next seed, so that these are not the episodes that the training starts with.
         self._matrix = Matrix(task, [self._subject(run)], capped(cfg, training.fleet), backends, training.seed + 1)
         self.latest: Results | None = None

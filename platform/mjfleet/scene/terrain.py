@@ -132,7 +132,7 @@ class TerrainCfg:
             type=mujoco.mjtTexture.mjTEXTURE_2D,
             builtin=mujoco.mjtBuiltin.mjBUILTIN_CHECKER,
             rgb1=(0.72, 0.75, 0.78),
-            rgb2=(0.62, 0.66, 0.70),
+            rgb2=(0.69, 0.72, 0.75) if self.generated else (0.62, 0.66, 0.70),  # faint, or it hides the relief
             width=64,
             height=64,
         )
