@@ -1,12 +1,15 @@
 """The manual's examples and lists, against the code."""
 
 import re
+import shlex
+import shutil
 from pathlib import Path
 
 import pytest
 
 import mjfleet
-from helpers import ROOT, read_metrics
+from helpers import GO1_POLICY, ROOT, read_metrics
+from robot_files import write
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -19,6 +22,11 @@ def test_public_api_is_the_listed_one():
     table = (ROOT / "docs/reference.md").read_text().split("| topic | names |")[1].split("\n\n")[0]
     assert sorted(re.findall(r"`(\w+)`", table)) == sorted(mjfleet.__all__)
     assert all(getattr(mjfleet, name) for name in mjfleet.__all__)
+
+
+def test_term_library_is_the_listed_one():
+    table = (ROOT / "docs/reference.md").read_text().split("| module | terms |")[1].split("\n\n")[0]
+    assert sorted(re.findall(r"`(\w+)`", table)) == mjfleet.terms.__all__
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -42,3 +50,29 @@ def test_yaml_task_trains_and_evaluates(cli):
 def test_python_example_runs(page, shown, capsys):
     exec(blocks(page, "python")[-1], {})
     assert shown in capsys.readouterr().out
+
+
+# These need Ray, Warp's kernels or a person. Other tests run their like.
+NOT_QUICK = re.compile(r" -m |warp|mixed|backend_gap|scale|runs/|play checkpoint=RUN( viewer=native)?$")
+SMALLER = {
+    "train": "fleet=inline fleet.num_envs=8 algo.steps=4 train.iterations=1 logger=none",
+    "bench": "fleet=inline fleet.num_envs=8 algo.steps=4 turns=1 warm_up=1",
+    "eval": "fleet=inline eval.episodes=18 task.episode_length_s=0.1 logger=none run.dir=OUT",
+    "play": "seconds=0.1 out=clip.mp4",
+}
+
+
+@pytest.mark.parametrize("page", ["../README.md", "robots.md", "terrain.md", "variants.md", "evaluation.md"])
+def test_quick_commands_run(page, cli):
+    shutil.copy(GO1_POLICY, "RUN")
+    for name in ("ROBOT.xml", "robots/my_dog.xml"):
+        write(name, '<mujoco><worldbody><body><joint/><geom size=".2" pos=".1 0 0"/></body></worldbody></mujoco>')
+    lines = [shlex.split(line, comments=True) for block in blocks(page, "sh") for line in block.splitlines()]
+    commands = [line[1:] for line in lines if line[0] in ("mjfleet", "scripts/run")]
+    quick = [line for line in commands if not NOT_QUICK.search(" ".join(line))]
+    assert quick
+    for command in quick:
+        if command[0] == "eval":
+            shutil.rmtree("OUT", ignore_errors=True)
+        code, output = cli(*command, *SMALLER.get(command[0], "").split())
+        assert code == 0 or (command[0] == "play" and "libosmesa6" in output), (command, output)

@@ -70,8 +70,7 @@ class Ppo:
         self.critic.initialize(generator, head_gain=0.1)
         self.policy.log_std.data.fill_(math.log(cfg.init_std))
         self._optimizers = {
-            network: Adam(network, cfg.learning_rate, cfg.max_grad_norm)
-            for network in (self.policy, self.critic)
+            network: Adam(network, cfg.learning_rate, cfg.max_grad_norm) for network in (self.policy, self.critic)
         }
 
     @property
