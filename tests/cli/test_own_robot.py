@@ -189,8 +189,10 @@ def test_task_file_may_end_in_yml_and_names_may_be_given_on_the_command_line():
         (SPIN.replace("-0.5", "-0,5"), "task.rewards.calm: unknown key '5'"),
         (SPIN.replace("rewards", "reward"), "Did you mean 'rewards'"),
         ("", "spin.yaml must hold keys with values"),
+        (SPIN + "hydra: {mode: MULTIRUN}", "give -m and hydra/launcher on the command line"),
+        (SPIN + "defaults: [override /hydra/launcher: ray]", "give -m and hydra/launcher on the command line"),
     ],
-    ids=range(8),
+    ids=range(10),
 )
 def test_unclear_task_file_names_the_cause(content, message):
     with pytest.raises(ConfigError, match=message):

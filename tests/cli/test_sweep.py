@@ -1,8 +1,10 @@
 from pathlib import Path
 
 import yaml
+from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from helpers import read_json, read_metrics, wandb_records
+from mjfleet.cli.arguments import Arguments
 
 QUICK = ("task=cartpole", "fleet=inline", "fleet.num_envs=8", "train.iterations=2", "task.episode_length_s=0.4")
 
@@ -40,3 +42,22 @@ def test_optuna_optimizes_the_returned_objective(cli):
 def test_mistyped_objective_is_refused(cli):
     code, output = cli("train", "-m", *QUICK, "train.objective=metrics/uprigth", "logger=none")
     assert code == 2 and "Did you mean 'metrics/upright'" in output
+
+
+def test_optuna_needs_a_direction_and_a_value(cli):
+    optuna = ("train", "-m", "hydra/sweeper=optuna", "hydra.sweeper.n_trials=1", "algo.init_std=interval(0.2,1)")
+    code, output = cli(*optuna)
+    assert code == 2 and "hydra.sweeper.direction=maximize" in output
+    unfinished = ("task=cartpole", "task.episode_length_s=1e4", "train.objective=episode/success", "train.iterations=1")
+    code, output = cli(*optuna, "hydra.sweeper.direction=maximize", *unfinished, "fleet=inline", "logger=none")
+    assert code == 1 and "without a value of train.objective=episode/success" in output
+
+
+def test_names_and_files_can_be_swept():
+    overrides = Arguments.parse(["task=glob(go1*)", "task=007,é", "scene.entities.robot.file=a b.xml,c.xml"]).overrides
+    glob, tasks, files = OverridesParser.create().parse_overrides(overrides)
+    assert glob.is_sweep_override()
+    assert [[item.text for item in sweep.value().list] for sweep in (tasks, files)] == [
+        ["007", "é"],
+        ["a b.xml", "c.xml"],
+    ]

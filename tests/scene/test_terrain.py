@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from dataclasses import replace
+from functools import partial
 
 import mujoco
 import numpy as np
@@ -22,7 +23,9 @@ from mjfleet import (
     TerminationTermCfg,
     TerrainCfg,
     TerrainCurriculumCfg,
+    VariantEntityCfg,
 )
+from mjfleet_tasks import props
 
 PATCHES = {
     "bumps": PatchCfg("noise", (0.02, 0.1)),
@@ -253,3 +256,13 @@ def test_4096_randomized_rough_worlds_take_under_4_gb_as_estimated():
     print(f"{after / 1e9:.2f} GB in all; worlds {(after - before) / 1e9:.2f} GB, estimated {estimate / 1e9:.2f}")
     assert after < 4e9
     assert after - before == pytest.approx(estimate, rel=0.2)
+
+
+def test_rays_meet_each_world_s_own_variant(backend):
+    blocks = VariantEntityCfg({str(z): partial(props.block, (0.2, 0.2, z), 1.0, (1, 1, 1)) for z in (0.1, 0.2, 0.3)})
+    rays = RayCastSensorCfg(entity="robot", pos=(0.01, 0.02, 0), elevations=(-np.pi / 2,))
+    env = mjfleet.make_env(
+        passive_task(SceneCfg({"robot": entity(DRONE), "block": blocks}, None, {"rays": rays})), 3, backend
+    )
+    env.reset()
+    np.testing.assert_allclose(env.scene["rays"].distances.cpu()[:, 0], [0.9, 0.8, 0.7], atol=1e-5)

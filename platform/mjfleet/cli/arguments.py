@@ -61,8 +61,10 @@ class Arguments:
 def _eased(override: str) -> str:
     """Let through what people mean, and Hydra's grammar would refuse: paths, letters beyond ASCII, new entries."""
     key, _, value = override.partition("=")
-    is_text = key in _PATH_KEYS or key.endswith(".file") or not (value.isascii() or set(value) & set(",{"))
-    is_text |= key == "task" and "," not in value  # a task is named after a file, which may be called `007`
-    if is_text and not re.fullmatch(r"""\[.*]|".*"|'.*'|.*\$\{.*|null|""", value):
-        return f"{key}={quoted(value)}"
+    if not re.fullmatch(r"""[\[{].*[]}]|["'].*["']|.*\$\{.*|(glob|choice)\(.*\)|null|""", value):
+        if key in _PATH_KEYS:
+            return f"{key}={quoted(value)}"
+        # A task is named after a file, which may be called `007`. Commas still separate the values of a sweep.
+        if key == "task" or key.endswith(".file") or not value.isascii():
+            return f"{key}={','.join(map(quoted, value.split(',')))}"
     return f"++{override}" if override.startswith(_OPEN_KEYS) else override

@@ -95,6 +95,10 @@ class _Source(ConfigSource):
             raise ConfigLoadError(f"Config not found: {config_path}")
         text = read_text(file)
         content = _parse(text, file)
+        require(
+            "mode" not in (content.get("hydra") or {}) and "hydra/launcher" not in str(content.get("defaults")),
+            f"{file}: give -m and hydra/launcher on the command line, so that the sweep's folders and Ray are set up",
+        )
         stated = re.search(r"(?m)^\s*#\s*@package\s+(\S+)", text)
         whole = config_path.startswith(("task/", "experiment/")) and {"task", "scene"} & content.keys()
         header = {"package": stated[1] if stated else "_global_" if whole else None}

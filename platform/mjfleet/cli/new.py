@@ -51,7 +51,7 @@ def main(arguments: Sequence[str]) -> None:
     with within("model"):
         part = load_part(source, source, visuals=False)
         robot = Anatomy(part.model)
-        require(len(robot.driven) or part.model.nu, "it has no actuator, and no hinge or slide to put one on")
+        robot.require_usable()
     text = _render(path.stem, _source_keys(source, cfg.out), robot, part.options)
     file = cfg.out / "task" / f"{path.stem}.yaml"
     try:
@@ -63,6 +63,8 @@ def main(arguments: Sequence[str]) -> None:
         print(f"Wrote {file}: velocity tracking, since the base moves.")
     else:
         print(f"Wrote {file}: reaching, since the base is fixed. For a robot that walks, add floating=true.")
+    if robot.idle:
+        print(f"The policy drives the position servos, and not {', '.join(robot.idle)}. ControlAction can drive any.")
     flags = ("--config-dir", str(cfg.out))
     print("Next:", *(command_line(name, *flags, task=path.stem) for name in ("check", "train")), sep="\n  ")
 

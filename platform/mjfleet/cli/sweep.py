@@ -16,7 +16,7 @@ from mjfleet.cli.tables import print_table
 from mjfleet.commands import command_line, quoted
 from mjfleet.errors import require
 from mjfleet.fleet.cfg import FleetCfg
-from mjfleet.fleet.ray_runtime import connect, embedded_ray
+from mjfleet.fleet.ray_runtime import connect, embedded_ray, ray_errors_as
 from mjfleet.fleet.run_folder import OUTPUTS
 from mjfleet.fleet.storage import Folder, fetch, is_url, new_folder_name
 from mjfleet.fleet.training import Observer, Training
@@ -25,6 +25,10 @@ _JOB_FILE = "job.json"
 
 
 def sweep(arguments: Arguments, launch: Callable[[Arguments], None]) -> None:
+    require(  # the sweeper's own default is to minimize, and so to search for the lowest return
+        arguments.value("hydra/sweeper") != "optuna" or arguments.value("hydra.sweeper.direction"),
+        "say which way train.objective should go: hydra.sweeper.direction=maximize, or minimize",
+    )
     location = arguments.value("run.dir") or new_folder_name("runs", "sweep")
     location = location if is_url(location) else str(fetch(location).absolute())  # jobs may start elsewhere
     folder = Folder(location)
@@ -39,6 +43,7 @@ def sweep(arguments: Arguments, launch: Callable[[Arguments], None]) -> None:
             capacity = connect(FleetCfg(address=arguments.value("fleet.address") or _address_of(arguments)))
             if not capacity.cluster:
                 cleanup.enter_context(embedded_ray(capacity.cores))
+            cleanup.enter_context(ray_errors_as("a job's driver died. Add run.resume=true to continue the sweep"))
             extra += [
                 # A job's driver that held a core could starve its own actors.
                 "++hydra.launcher.ray.remote.num_cpus=0",

@@ -11,7 +11,7 @@ from mjfleet.cli.schema import TrainCommand, build_task
 from mjfleet.cli.sweep import record_job, sweep
 from mjfleet.cli.tracking import Tracker
 from mjfleet.config import build, plain
-from mjfleet.errors import require, unknown
+from mjfleet.errors import RunError, require, unknown
 from mjfleet.evaluation.cfg import EvalCfg
 from mjfleet.fleet.training import Observer, Training
 
@@ -48,4 +48,8 @@ def _job(config: dict[str, Any], *extra: Observer) -> Training:
 
 def _sweep_job(config: dict[str, Any]) -> float:
     """Returns the objective, for a sweeper that optimizes."""
-    return _job(config, record_job(config)).metrics.get(config["train"]["objective"], math.nan)
+    name = config["train"]["objective"]
+    value = _job(config, record_job(config)).metrics.get(name)
+    if value is None or math.isnan(value):  # Optuna would take that for an error of its own
+        raise RunError(f"the job ended without a value of train.objective={name}. It may need more iterations.")
+    return value

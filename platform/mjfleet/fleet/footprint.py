@@ -12,7 +12,7 @@ from mjfleet.fleet.placement import Seat
 from mjfleet.sim.backend import BackendCfg
 from mjfleet.sim.registry import backend_class
 
-_ACTOR = 350e6  # bytes of a process that has imported torch, MuJoCo and Ray
+ACTOR_BYTES = 350e6  # bytes of a process that has imported torch, MuJoCo and Ray
 _LEAST = 4e3  # bytes of the smallest world, with its snapshots
 _COPIES = 4  # of a snapshot or a sample: in the shard, on the wire, in the driver, and in a checkpoint or a batch
 
@@ -38,12 +38,13 @@ def require_room(seats: Sequence[Seat], inline: bool) -> None:
     """For a fleet on this machine. A cluster's nodes are asked through the placement group."""
     worlds, actors = sum(len(seat.world_ids) for seat in seats), 0 if inline else len(seats)
     for_worlds = sum(seat.memory for seat in seats)
+    total = for_worlds + actors * ACTOR_BYTES
     require(
-        for_worlds + actors * _ACTOR <= (free := available_memory()),
-        f"the fleet needs about {(for_worlds + actors * _ACTOR) / 1e9:,.1f} GB of memory, and {free / 1e9:.1f} GB is "
-        f"available: {for_worlds / worlds / 1e6:.2f} MB for each of {worlds:,} worlds, and {_ACTOR / 1e9} GB for each "
-        f"of {actors} actors. Lower fleet.num_envs or fleet.actors. On the pool, a randomized world copies its model, "
-        "so collision_bodies or a coarser terrain helps too.",
+        total <= (free := available_memory()),
+        f"the fleet needs about {total / 1e9:,.1f} GB of memory, and {free / 1e9:.1f} GB is "
+        f"available: {for_worlds / worlds / 1e6:.2f} MB for each of {worlds:,} worlds, and {ACTOR_BYTES / 1e9} GB for "
+        f"each of {actors} actors. Lower fleet.num_envs or fleet.actors. On the pool, a randomized world copies its "
+        "model, so collision_bodies or a coarser terrain helps too.",
     )
 
 

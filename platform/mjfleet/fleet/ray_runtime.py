@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from mjfleet.errors import ConfigError
+from mjfleet.errors import ConfigError, RunError
 from mjfleet.fleet.cfg import FleetCfg
 from mjfleet.fleet.machine import Capacity, local_capacity
 
@@ -54,6 +54,17 @@ def embedded_ray(cpus: int) -> Iterator[None]:
         _embedded_users -= 1
         if not _embedded_users:
             _embedded.close()
+
+
+@contextmanager
+def ray_errors_as(message: str) -> Iterator[None]:
+    """For a library that calls Ray itself, and lets its errors through."""
+    import ray
+
+    try:
+        yield
+    except ray.exceptions.RayError as error:
+        raise RunError(f"{message}.\n{error}") from error
 
 
 def _start(home: Path, cpus: int) -> None:

@@ -14,6 +14,7 @@ import ray
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
 from mjfleet.errors import ConfigError, RunError
+from mjfleet.fleet.footprint import ACTOR_BYTES
 from mjfleet.fleet.host import Host, WorkerFailure
 from mjfleet.fleet.machine import code_fingerprint
 from mjfleet.fleet.placement import Seat
@@ -102,7 +103,8 @@ class Reservation:
 
 def bundle_of(seat: Seat, shared: bool = True) -> dict[str, float]:
     """Cores and memory need booking only on a Ray that is `shared` with others."""
-    needs = {"CPU": seat.threads * shared, "memory": round(seat.memory) * shared, "GPU": seat.gpus, **seat.resources}
+    booked = {"CPU": seat.threads, "memory": round(ACTOR_BYTES + seat.memory)} if shared else {}
+    needs = {**booked, "GPU": seat.gpus, **seat.resources}
     return {name: amount for name, amount in needs.items() if amount}
 
 

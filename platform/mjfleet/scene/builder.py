@@ -48,6 +48,11 @@ class SceneBuilder:
                 f"scene.env_spacing cannot move the fixed base of {name}. Worlds never meet: leave it at 0.",
             )
             require(part.floating or not cfg.rough, f"scene.terrain cannot move the fixed base of {name} to a patch")
+            for geom in part.spec.geoms if cfg.rough else ():
+                require(
+                    geom.type != mujoco.mjtGeom.mjGEOM_PLANE or not (geom.contype or geom.conaffinity),
+                    f"the plane {geom.name!r} of {name} would cut through scene.terrain; use a model without a floor",
+                )
 
     def assign(self, num_envs: int) -> np.ndarray:
         """(worlds, axes): the combination of each global id."""

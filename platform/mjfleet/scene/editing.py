@@ -36,10 +36,11 @@ def edit(spec: mujoco.MjSpec, source: ModelCfg, settings: EntitySettings) -> Non
 
 def _set_base(spec: mujoco.MjSpec, floating: bool) -> None:
     root = spec.bodies[1]
-    if floating == any(joint.type == _FREE for joint in root.joints):
+    jointed = any(joint.type != _FREE for joint in root.joints)
+    require(not jointed, f"floating: the root body {root.name!r} has joints of its own, so it is no base link")
+    if floating == bool(root.joints):
         return
     if floating:
-        require(not root.joints, f"floating: the root body {root.name!r} has a joint already; it needs a base link")
         root.add_freejoint(name="_root")
     else:
         spec.delete(root.joints[0])
@@ -63,6 +64,7 @@ def _normalize(spec: mujoco.MjSpec) -> None:
         ("geom", spec.geoms),
         ("site", spec.sites),
         ("actuator", spec.actuators),
+        ("key", [key for key in spec.keys if len(key.qpos)]),
     ]:
         for number, element in enumerate(elements):
             if not element.name:

@@ -1,6 +1,7 @@
 """Sensors that measure the surroundings: heights of the ground, and distances along rays."""
 
 import itertools
+import logging
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, Self
 
@@ -15,6 +16,8 @@ from mjfleet.sim.backend import Alignment
 
 if TYPE_CHECKING:
     from mjfleet.scene.scene import Scene
+
+log = logging.getLogger(__name__)
 
 MAX_POINTS = 2**14  # of one sensor
 
@@ -145,6 +148,8 @@ class RayCastSensor(Sensor):
     """A ray meets any geom of the physics model, but for those of its own body."""
 
     def __init__(self, scene: "Scene", name: str, cfg: RayCastSensorCfg) -> None:
+        if scene.readings.rehearsing and scene.model.nhfield and np.abs(np.cos(cfg.elevations)).max() > 0.5:
+            log.warning("scene.sensors.%s: shallow rays over a height field are very slow. Try height_scan.", name)
         start = scene.model.sensor(f"{name}:0").adr[0]
         self._sim, self._max = scene.sim, cfg.max_distance
         self._columns = slice(start, start + len(cfg.grid()) * len(cfg.elevations) * len(cfg.azimuths))

@@ -46,7 +46,7 @@ class WarpBackend(Backend):
         layout = models.layout
         shared = put_model(layout, models.meshes, name)
         shared.opt.contact_sensor_maxmatch = cfg.contact_matches or shared.opt.contact_sensor_maxmatch
-        buffers = {"nconmax": cfg.nconmax, "njmax": cfg.njmax}
+        buffers = _buffers(layout, cfg)
         self._main = Engine(shared, layout, self.num_worlds, name, **buffers)
         self._spare = Engine(shared, layout, min(self.num_worlds, max(4, self.num_worlds // 32)), name, **buffers)
         self._mask = wp.zeros(self.num_worlds, dtype=bool, device=name)
@@ -71,8 +71,8 @@ class WarpBackend(Backend):
     @classmethod
     def bytes_per_world(cls, model: mujoco.MjModel, fields: Set[str], cfg: BackendCfg) -> int:
         start_warp()
-        one, two = (data_bytes(model, worlds, nconmax=cfg.nconmax, njmax=cfg.njmax) for worlds in (1, 2))
-        return 0 if cfg.device == "cuda" else 2 * (two - one)  # the solver's work arrays take about as much again
+        one, two = (data_bytes(model, worlds, **_buffers(model, cfg)) for worlds in (1, 2))
+        return 0 if cfg.device == "cuda" else two - one
 
     def forward(self) -> None:
         before = self.sensordata.clone()
@@ -224,6 +224,11 @@ class WarpBackend(Backend):
 
     def _publish(self) -> None:
         self.qpos, self.qvel, self.sensordata = self._main["qpos"], self._main["qvel"], self._main["sensordata"]
+
+
+def _buffers(model: mujoco.MjModel, cfg: BackendCfg) -> dict[str, int | None]:
+    """With a height field, Warp's own guess of the constraint rows is huge, and beyond 200 dofs it fails."""
+    return {"nconmax": cfg.nconmax, "njmax": cfg.njmax or (max(256, 8 * model.nv) if model.nhfield else None)}
 
 
 def _place(model: Any, data: Any) -> None:

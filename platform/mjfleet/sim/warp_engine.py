@@ -20,6 +20,7 @@ from mjfleet.errors import ConfigError
 wp.config.log_level = wp.LOG_WARNING  # otherwise Warp prints a banner, and a line for every module it loads
 
 _HOLDERS = {"gravity": "opt", "meaninertia": "stat"}  # model fields that sit one level down
+_CONVEX_BYTES = 5000  # for each contact that there is room for
 
 Program = Callable[[Any, Any], None]
 """Launches kernels on a Warp model and data."""
@@ -49,6 +50,7 @@ def put_model(model: mujoco.MjModel, meshes: Mapping[str, np.ndarray], device: s
         for name, values in meshes.items():
             setattr(uploaded, name, wp.array(values, dtype=getattr(uploaded, name).dtype))
     if meshes:
+        uploaded.nmeshface = len(meshes["mesh_face"])  # for rays, this is where the last mesh ends
         uploaded.nmaxpolygon = int(meshes["mesh_polyvertnum"].max(initial=0))
         uploaded.nmaxmeshdeg = int(meshes["mesh_polymapnum"].max(initial=0))
     uploaded.opt.warn_overflow = False  # the backend reads the flags, so kernels need not print
@@ -56,13 +58,17 @@ def put_model(model: mujoco.MjModel, meshes: Mapping[str, np.ndarray], device: s
 
 
 def data_bytes(model: mujoco.MjModel, worlds: int, **buffers: int | None) -> int:
+    """What stepping so many worlds takes."""
+
     def size(node: Any) -> int:
         if dataclasses.is_dataclass(node):
             return sum(size(getattr(node, field.name)) for field in dataclasses.fields(node))
         return node.capacity if isinstance(node, wp.array) else 0
 
     with wp.ScopedDevice("cpu"):
-        return size(mjw.make_data(model, nworld=worlds, **buffers))
+        data = mjw.make_data(model, nworld=worlds, **buffers)
+    # The solver's work arrays take about as much as the data, and convex collisions have their own.
+    return 2 * size(data) + bool(model.nmesh or model.nhfield) * _CONVEX_BYTES * data.naconmax
 
 
 class Engine:

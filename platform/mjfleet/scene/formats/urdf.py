@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -22,7 +23,8 @@ _MESH_SUFFIXES = (".stl", ".obj", ".msh")
 def read_urdf(path: Path, packages: Mapping[str, Path]) -> mujoco.MjSpec:
     """Every link stays a body. `packages` has the folders of ROS packages that are not around the file."""
     text = read_text(path)
-    require("<xacro:" not in text, f"{path} has xacro macros. Expand them first: xacro {path.name} > robot.urdf")
+    macros = "<xacro:" in re.sub(r"(?s)<!--.*?-->", "", text)
+    require(not macros, f"{path} has xacro macros. Expand them first: xacro {path.name} > robot.urdf")
     try:
         robot = ElementTree.fromstring(text.strip())
     except ElementTree.ParseError as error:
