@@ -46,7 +46,8 @@ def test_run_is_logged_and_a_resume_continues_it_and_a_failure_is_marked(cli, mo
     rules = [
         panel.metric_regex for section in layout.sections for panel in section.panels if hasattr(panel, "metric_regex")
     ]
-    assert len(rules) > 15 and all(any(re.search(rule, key) for key in history[1]) for rule in rules)
+    unmatched = [rule for rule in rules if not any(re.search(rule, key) for key in history[1])]
+    assert len(rules) > 15 and unmatched == ["^terrain/"]  # this task has no terrain
     assert "env_steps" in layout._to_model().model_dump_json()
 
 

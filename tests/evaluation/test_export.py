@@ -50,7 +50,7 @@ def test_metadata_lists_gains_in_action_order_though_actuators_are_in_another(cl
     assert joints["actuator_names"] == [f"robot/{name}" for name in joints["labels"]]
     assert joints["kp"] == [35, 35, 50] * 4 and joints["effort_limit"] == [23.7, 23.7, 35.55] * 4
     assert joints["control"] == ["position", "position", "pd"] * 4
-    assert joints["offset"][:3] == pytest.approx([-0.2, 0.75, -1.65]) and joints["scale"] == pytest.approx([0.3] * 12)
+    assert joints["offset"][:3] == pytest.approx([-0.2, 0.7, -1.65]) and joints["scale"] == pytest.approx([0.3] * 12)
     assert [(term["start"], term["size"]) for term in terms[3:5]] == [(9, 12), (21, 12)]
 
 

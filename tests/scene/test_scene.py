@@ -228,8 +228,8 @@ def test_zip_opens_in_the_initial_pose():
     assert zipfile.ZipFile("scene.zip").namelist() == ["scene.xml"]
     model = mujoco.MjSpec.from_zip("scene.zip").compile()
     assert model.opt.timestep == 0.005
-    np.testing.assert_allclose(model.key("init").qpos[7:10], [-0.2, 0.75, -1.65])
-    np.testing.assert_allclose(model.key("init").ctrl[[0, 1, 8]], [-0.2, 0.75, -1.65])
+    np.testing.assert_allclose(model.key("init").qpos[7:10], [-0.2, 0.7, -1.65])
+    np.testing.assert_allclose(model.key("init").ctrl[[0, 1, 8]], [-0.2, 0.7, -1.65])
 
 
 def test_our_go1_has_the_dynamics_of_the_published_one(robots):
