@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import sys
@@ -53,6 +54,8 @@ def cli(monkeypatch, capsys):
             code = 0
         except SystemExit as stop:
             code = stop.code or 0
+        finally:
+            gc.unfreeze()  # a command counts on having its process to itself
         return code, "".join(capsys.readouterr())
 
     return run

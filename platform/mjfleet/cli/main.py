@@ -1,10 +1,12 @@
 """The `mjfleet` command. It imports little, so that help is quick."""
 
+import gc
 import io
 import logging
 import os
 import pkgutil
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
 from mjfleet.errors import ConfigError, RunError, require, unknown
@@ -72,12 +74,22 @@ def main() -> None:
             print(_usage(command))
         else:
             _require_submitted_code()
-            sys.exit(pkgutil.resolve_name(COMMANDS[command][0])(arguments))
+            sys.exit(_load(command)(arguments))
     except (ConfigError, RunError) as error:
         print(f"mjfleet: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, ConfigError) else 1)
     except KeyboardInterrupt:
         sys.exit(130)
+
+
+def _load(command: str) -> Callable[[list[str]], int | None]:
+    """Imports make objects that live for good. Searching them for garbage would add half a second to a start."""
+    gc.disable()
+    try:
+        return pkgutil.resolve_name(COMMANDS[command][0])
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _require_submitted_code() -> None:
