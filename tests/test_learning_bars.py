@@ -2,10 +2,13 @@
 
 from pathlib import Path
 
+import mujoco
 import numpy as np
 import pytest
 
+import mjfleet
 from helpers import read_json, read_metrics, run_command
+from mjfleet.evaluation.subjects import load_subjects
 
 pytestmark = pytest.mark.slow
 
@@ -24,6 +27,33 @@ def test_go1_flat(override):
     assert last["env_steps"] <= 2e6
     assert last["metrics/lin_vel_error"] <= 0.15
     assert last["termination/fell"] <= 0.02
+
+
+def foot_heights(run):
+    """Of the soles, in m, as (cycle, step, foot), by plain MuJoCo, while the Go1 is asked for 0.6 m/s."""
+    asked = "{lin_vel_x:[0.6,0.6],lin_vel_y:[0,0],ang_vel_z:[0,0],standing:0}"
+    env = mjfleet.make_env(
+        mjfleet.load_task("go1_flat", ["randomization=none", f"task.commands.velocity.params={asked}"]), 1
+    )
+    policy, model = load_subjects(run)[0].brain.on(env.device), env.scene.model
+    data, feet = mujoco.MjData(model), [model.geom(f"robot/{corner}_foot").id for corner in ("FR", "FL", "RR", "RL")]
+    env.reset()
+    heights = []
+    for _ in range(400):
+        env.step(policy(env.observations.read()["actor"]))
+        data.qpos[:] = env.sim.qpos[0]
+        mujoco.mj_kinematics(model, data)
+        heights.append(data.geom_xpos[feet, 2] - model.geom_size[feet, 0])
+    return np.reshape(heights[100:], (-1, 20, 4))
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_go1_flat_trots_within_a_million_steps(seed):
+    last = trained("task=go1_flat", f"seed={seed}", "train.iterations=162")
+    assert last["env_steps"] <= 1e6 and last["metrics/lin_vel_error"] <= 0.15
+    heights = foot_heights("run")
+    assert heights.max(axis=1).min() >= 0.03  # every foot, in every cycle
+    assert heights.min(axis=2).max() < 0.005  # no hop: some foot is always at the ground
 
 
 def test_lift():

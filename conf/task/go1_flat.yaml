@@ -35,7 +35,7 @@ task:
     track_ang_vel: {func: track_ang_vel, weight: 1.0, params: {std: 0.5}}
     gait:
       func: FeetFollowGait
-      weight: 3.0
+      weight: 5.0 # with less, the rear feet drag until late in the run
       params:
         sensor: feet
         robot: {site_names: "(FR|FL|RR|RL)(_foot)?"}

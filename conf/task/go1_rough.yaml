@@ -14,7 +14,7 @@ task:
         scan: {func: height_scan, noise: 0.01, clip: [-0.5, 0.5], params: {offset: 0.3}}
   rewards:
     track_lin_vel: {weight: 3.2}
-    gait: {params: {height: 0.1}}
+    gait: {weight: 3.0, params: {height: 0.1}}
     height: {weight: -15.0, params: {height: 0.31}}
     level: {weight: -4.0} # on a slope the trunk should tilt
     bounce: {weight: -0.5}
