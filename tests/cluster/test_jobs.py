@@ -96,8 +96,9 @@ def test_parallel_sweep_takes_turns_when_each_job_needs_the_whole_cluster(head):
     arguments = command(
         "train", "-m", "hydra/launcher=ray", *QUICK, "fleet.actors=2", "fleet.wait_s=1", "seed=1,2", "run.dir=sweep"
     )
-    result = head(*arguments)
-    assert result.returncode == 0, result.stdout
+    result = head(*arguments, "logger=offline")
+    assert result.returncode == 0 and "Traceback" not in result.stdout, result.stdout
+    assert len(list(Path("sweep").glob("*/wandb/offline-run-*/*.wandb"))) == 2
     assert [job["status"] for job in read_json("sweep/sweep.json")] == ["finished"] * 2
     pids = {shard["pid"] for job in (0, 1) for shard in read_json(f"sweep/{job}/fleet.json")}
     assert len(pids) == 4 and not [pid for pid in pids if psutil.pid_exists(pid)]

@@ -5,7 +5,7 @@ import logging
 import os
 import secrets
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -55,6 +55,7 @@ class Tracker(Observer):
                 self._run.log_artifact(artifact)
         with _guarded("finish"):
             self._run.finish(exit_code=int(summary["status"] == "failed"))
+            _stop_service()  # in a sweep's job, Ray would kill it before wandb's exit hook, which then raises
 
 
 def log_evaluation(cfg: LoggerCfg, results: "Results", folder: Folder, config: Any, video: Path | None) -> None:
@@ -102,8 +103,15 @@ def _start(cfg: LoggerCfg, folder: Folder, config: Any, task: str, job_type: str
             return wandb.init(mode="online", resume="allow", allow_val_change=True, **options)
         except Exception as error:
             log.warning("Cannot reach wandb (%s), so this is logged offline, for `wandb sync`.", type(error).__name__)
-            wandb.teardown()  # its service would keep trying, under the same id
+            _stop_service()  # it would keep trying, under the same id
     return wandb.init(mode="offline", **options)
+
+
+def _stop_service() -> None:
+    import wandb
+
+    with suppress(SystemExit):  # how wandb reports that its service failed
+        wandb.teardown()
 
 
 def logged_in() -> bool:
