@@ -6,8 +6,8 @@ import mujoco
 import numpy as np
 import pytest
 
-import mjfleet
-from helpers import read_json, read_metrics, run_command
+from helpers import read_json, read_metrics, run_command, task
+from mjfleet import make_env
 from mjfleet.evaluation.subjects import load_subjects
 
 pytestmark = pytest.mark.slow
@@ -32,15 +32,12 @@ def test_go1_flat(override):
 def foot_heights(run):
     """Of the soles, in m, as (cycle, step, foot), by plain MuJoCo, while the Go1 is asked for 0.6 m/s."""
     asked = "{lin_vel_x:[0.6,0.6],lin_vel_y:[0,0],ang_vel_z:[0,0],standing:0}"
-    env = mjfleet.make_env(
-        mjfleet.load_task("go1_flat", ["randomization=none", f"task.commands.velocity.params={asked}"]), 1
-    )
+    env = make_env(task("go1_flat", "randomization=none", f"task.commands.velocity.params={asked}"), 1)
     policy, model = load_subjects(run)[0].brain.on(env.device), env.scene.model
     data, feet = mujoco.MjData(model), [model.geom(f"robot/{corner}_foot").id for corner in ("FR", "FL", "RR", "RL")]
-    env.reset()
-    heights = []
+    seen, heights = env.reset(), []
     for _ in range(400):
-        env.step(policy(env.observations.read()["actor"]))
+        seen = env.step(policy(seen["actor"])).observations
         data.qpos[:] = env.sim.qpos[0]
         mujoco.mj_kinematics(model, data)
         heights.append(data.geom_xpos[feet, 2] - model.geom_size[feet, 0])
