@@ -19,7 +19,7 @@ from mjfleet import (
     VariantEntityCfg,
     make_env,
 )
-from mjfleet.scene.assignment import apportion, assign, rebalance
+from mjfleet.scene.variants.assignment import apportion, assign, rebalance
 from mjfleet.sim.models import join_meshes
 from mjfleet_tasks import props
 

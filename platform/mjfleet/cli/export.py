@@ -17,7 +17,7 @@ from mjfleet.errors import require
 from mjfleet.evaluation.subjects import load_subjects
 from mjfleet.learn.checkpoint import write_atomically
 from mjfleet.learn.export import to_onnx
-from mjfleet.scene.builder import SceneBuilder
+from mjfleet.scene.assembly.builder import SceneBuilder
 
 METADATA_FORMAT = 1
 

@@ -16,10 +16,10 @@ from mjfleet.cli.config_files import is_yaml
 from mjfleet.commands import command_line
 from mjfleet.config import build, plain
 from mjfleet.errors import ConfigError, require, within
-from mjfleet.scene.actuators import SCALAR_JOINTS
-from mjfleet.scene.anatomy import Anatomy
+from mjfleet.generation.anatomy import Anatomy
+from mjfleet.scene.actuators.cfg import SCALAR_JOINTS
+from mjfleet.scene.assembly.loading import load_part
 from mjfleet.scene.cfg import EntityCfg
-from mjfleet.scene.loading import load_part
 
 _CONTROL_PERIOD = 0.02  # s
 

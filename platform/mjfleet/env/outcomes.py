@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mjfleet.env.term import TermCfg, bind
 from mjfleet.errors import require
-from mjfleet.scene.ground import RoughGround
+from mjfleet.scene.terrain.ground import RoughGround
 
 if TYPE_CHECKING:
     from mjfleet.env.env import Env

@@ -13,8 +13,8 @@ from mjfleet.env.interface import describe, difference
 from mjfleet.env.randomization.schedule import Schedule
 from mjfleet.env.randomization.sizes import scene_with_sizes
 from mjfleet.errors import ConfigError, require, within
-from mjfleet.scene.builder import SceneBuilder, Topology
-from mjfleet.scene.compose import Reading
+from mjfleet.scene.assembly.builder import SceneBuilder, Topology
+from mjfleet.scene.assembly.compose import Reading
 from mjfleet.sim.backend import BackendCfg
 from mjfleet.sim.models import Combination, Models
 from mjfleet.sim.registry import backend_class

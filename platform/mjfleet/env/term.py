@@ -15,7 +15,7 @@ from mjfleet.env.random import Random
 from mjfleet.errors import require, unknown, within
 from mjfleet.scene.memory import Memory
 from mjfleet.scene.selection import SceneEntityCfg, Selection
-from mjfleet.scene.sensors import Sensor
+from mjfleet.scene.sensors.builtin import Sensor
 
 if TYPE_CHECKING:
     from mjfleet.env.env import Env

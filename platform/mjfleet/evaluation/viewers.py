@@ -12,7 +12,7 @@ import numpy as np
 
 from mjfleet.errors import require
 from mjfleet.evaluation.playback import Playback
-from mjfleet.scene.loading import is_floating
+from mjfleet.scene.assembly.loading import is_floating
 
 _KEYS = {"next": ord("."), "previous": ord(","), "restart": 259, "up": 265, "down": 264, "right": 262, "left": 263}
 

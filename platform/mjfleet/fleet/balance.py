@@ -8,7 +8,7 @@ import numpy as np
 
 from mjfleet.fleet.fleet import Fleet
 from mjfleet.fleet.shard import Fragment
-from mjfleet.scene.assignment import apportion
+from mjfleet.scene.variants.assignment import apportion
 
 log = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ import torch
 from mjfleet.env.env import Episodes
 from mjfleet.env.task import Task
 from mjfleet.errors import require, unknown, within
-from mjfleet.scene.assignment import checked, rebalance
+from mjfleet.scene.variants.assignment import checked, rebalance
 
 
 class Dealer:

@@ -12,12 +12,13 @@ import numpy as np
 
 from mjfleet.config import import_callable
 from mjfleet.errors import require, unknown, within
-from mjfleet.scene.actuators import ActuatorCfg
-from mjfleet.scene.mesh_props import mesh_files, mesh_prop
+from mjfleet.scene.actuators.cfg import ActuatorCfg
 from mjfleet.scene.names import Patterns
-from mjfleet.scene.scans import HeightScanCfg, RayCastSensorCfg
-from mjfleet.scene.sensors import BuiltinSensorCfg, ContactSensorCfg
-from mjfleet.scene.terrain import TerrainCfg
+from mjfleet.scene.sensors.builtin import BuiltinSensorCfg
+from mjfleet.scene.sensors.contact import ContactSensorCfg
+from mjfleet.scene.sensors.scans import HeightScanCfg, RayCastSensorCfg
+from mjfleet.scene.terrain.cfg import TerrainCfg
+from mjfleet.scene.variants.mesh_props import mesh_files, mesh_prop
 
 SensorCfg = ContactSensorCfg | BuiltinSensorCfg | HeightScanCfg | RayCastSensorCfg
 

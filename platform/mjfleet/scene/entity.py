@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mjfleet.scene.actuators import SCALAR_JOINTS
-from mjfleet.scene.loading import is_floating
+from mjfleet.scene.actuators.cfg import SCALAR_JOINTS
+from mjfleet.scene.assembly.loading import is_floating
 from mjfleet.scene.names import Patterns, as_index, find
 from mjfleet.scene.readings import Frames, Readings, Sensed
 from mjfleet.scene.rotations import rotate, rotate_inverse

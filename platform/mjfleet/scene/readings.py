@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mjfleet.errors import ConfigError
-from mjfleet.scene.compose import Reading
+from mjfleet.scene.assembly.compose import Reading
 from mjfleet.scene.names import Index, as_index
 from mjfleet.sim.backend import Backend
 

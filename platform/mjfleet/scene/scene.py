@@ -4,14 +4,14 @@ import numpy as np
 import torch
 
 from mjfleet.errors import unknown, within
+from mjfleet.scene.actuators.controllers import Motors
 from mjfleet.scene.cfg import SceneCfg
 from mjfleet.scene.entity import Entity
-from mjfleet.scene.ground import Ground, RoughGround
 from mjfleet.scene.memory import Memory
-from mjfleet.scene.motors import Motors
 from mjfleet.scene.readings import Readings
 from mjfleet.scene.selection import SceneEntityCfg, Selection
-from mjfleet.scene.sensors import BuiltinSensor, Sensor
+from mjfleet.scene.sensors.builtin import BuiltinSensor, Sensor
+from mjfleet.scene.terrain.ground import Ground, RoughGround
 from mjfleet.sim.backend import Backend
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from mjfleet.env.env import Env
 from mjfleet.errors import require
 from mjfleet.scene.selection import Selection
-from mjfleet.scene.sensors import ContactSensor
+from mjfleet.scene.sensors.contact import ContactSensor
 from mjfleet.terms.commands import VelocityCommand
 
 

@@ -13,7 +13,7 @@ from mjfleet.errors import require
 from mjfleet.scene.names import as_index
 from mjfleet.scene.rotations import quat_conjugate, quat_mul, rotvec_from_quat
 from mjfleet.scene.selection import Selection
-from mjfleet.scene.sensors import ContactSensor
+from mjfleet.scene.sensors.contact import ContactSensor
 from mjfleet.terms.actions import servos_of
 from mjfleet.terms.commands import Range, bounds
 

@@ -5,9 +5,10 @@ from torch import Tensor
 
 from mjfleet.env.env import Env
 from mjfleet.env.term import Command
-from mjfleet.scene.scans import HeightScan, RayCastSensor
 from mjfleet.scene.selection import Selection
-from mjfleet.scene.sensors import BuiltinSensor, ContactSensor
+from mjfleet.scene.sensors.builtin import BuiltinSensor
+from mjfleet.scene.sensors.contact import ContactSensor
+from mjfleet.scene.sensors.scans import HeightScan, RayCastSensor
 
 
 def base_lin_vel(env: Env, robot: Selection) -> Tensor:

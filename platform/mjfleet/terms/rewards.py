@@ -5,7 +5,7 @@ from torch import Tensor
 
 from mjfleet.env.env import Env
 from mjfleet.scene.selection import Selection
-from mjfleet.scene.sensors import ContactSensor
+from mjfleet.scene.sensors.contact import ContactSensor
 from mjfleet.terms.commands import VelocityCommand
 
 

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from mjfleet.env.env import Env
 from mjfleet.scene.selection import Selection
-from mjfleet.scene.sensors import ContactSensor
+from mjfleet.scene.sensors.contact import ContactSensor
 
 
 def fallen(env: Env, robot: Selection, max_tilt: float = 1.0, min_height: float = -math.inf) -> Tensor:

@@ -6,12 +6,14 @@ import mujoco
 import numpy as np
 
 from mjfleet.errors import ConfigError, require, unknown, within
-from mjfleet.scene.actuators import SCALAR_JOINTS
+from mjfleet.scene.actuators.cfg import SCALAR_JOINTS
+from mjfleet.scene.assembly.editing import edit
+from mjfleet.scene.assembly.inertias import freeze_inertias
+from mjfleet.scene.assembly.options import Options, stated_options
+from mjfleet.scene.assembly.visuals import strip_visuals
 from mjfleet.scene.cfg import EntitySettings, InitialStateCfg, ModelCfg
-from mjfleet.scene.editing import edit
 from mjfleet.scene.formats.sources import read_model
 from mjfleet.scene.names import find
-from mjfleet.scene.options import Options, stated_options
 from mjfleet.sim.fields import position_servos
 
 
@@ -48,16 +50,16 @@ def load_part(source: ModelCfg, settings: EntitySettings, visuals: bool) -> Part
     spec = read_model(source)
     edit(spec, source, settings)
     if not visuals:
-        _strip_visuals(spec)  # now what weighs nothing, which saves most of the compile; the rest below
+        strip_visuals(spec)  # now what weighs nothing, which saves most of the compile; the rest below
     model = compile_spec(spec)
     require(model.nu == model.nactuator, "actuators with several inputs are not supported")
     with within("init_state"):
         qpos, ctrl = _initial_state(model, settings.init_state)
-    _freeze_inertias(spec, model)
+    freeze_inertias(spec, model)
     for key in spec.keys:
         spec.delete(key)
     if not visuals:
-        _strip_visuals(spec)
+        strip_visuals(spec)
     return Part(spec, model, stated_options(spec), qpos, ctrl)
 
 
@@ -95,34 +97,3 @@ def _move_free_bodies(model: mujoco.MjModel, qpos: np.ndarray, cfg: InitialState
         mujoco.mju_rotVecQuat(body_pos, body_pos - pos, turn)
         body_pos += pos if cfg.pos is None else cfg.pos
         mujoco.mju_mulQuat(body_quat, turn, body_quat.copy())
-
-
-def _freeze_inertias(spec: mujoco.MjSpec, model: mujoco.MjModel) -> None:
-    """State each body's compiled inertia, so that removing or adding geoms cannot change it."""
-    spec.compiler.inertiafromgeom = mujoco.mjtInertiaFromGeom.mjINERTIAFROMGEOM_AUTO
-    spec.compiler.settotalmass = -1
-    for body in spec.bodies[1:]:
-        body.explicitinertial = True
-        body.mass, body.inertia = model.body_mass[body.id], model.body_inertia[body.id]
-        body.ipos, body.iquat = model.body_ipos[body.id], model.body_iquat[body.id]
-        body.fullinertia[0] = np.nan  # MuJoCo's mark for "not given"
-        body.ialt.type = mujoco.mjtOrientation.mjORIENTATION_QUAT
-
-
-def _strip_visuals(spec: mujoco.MjSpec) -> None:
-    """Drop what only a renderer reads. A CPU world copies its model once it is randomized."""
-    sensed = {end for item in spec.sensors for end in ((item.objtype, item.objname), (item.reftype, item.refname))}
-    needed = {name for kind, name in sensed if kind == mujoco.mjtObj.mjOBJ_GEOM}
-    needed |= {name for pair in spec.pairs for name in (pair.geomname1, pair.geomname2)}
-    inferred = spec.compiler.inertiafromgeom == mujoco.mjtInertiaFromGeom.mjINERTIAFROMGEOM_TRUE
-    for geom in spec.geoms:
-        weighs = geom.parent.name != "world" and (inferred or not geom.parent.explicitinertial)
-        physical = geom.contype or geom.conaffinity or geom.name in needed or weighs
-        if geom.type == mujoco.mjtGeom.mjGEOM_MESH and not physical:
-            spec.delete(geom)
-    used = {geom.meshname for geom in spec.geoms} | {name for kind, name in sensed if kind == mujoco.mjtObj.mjOBJ_MESH}
-    for element in [*spec.geoms, *spec.sites, *spec.tendons, *spec.meshes, *spec.flexes]:
-        element.material = ""
-    unused = [mesh for mesh in spec.meshes if mesh.name not in used]
-    for asset in [*unused, *spec.skins, *spec.lights, *spec.materials, *spec.textures]:
-        spec.delete(asset)

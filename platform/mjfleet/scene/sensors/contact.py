@@ -1,4 +1,4 @@
-"""Sensors that a config adds to a scene, and MuJoCo's own."""
+"""Contacts of an entity's bodies or geoms."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
@@ -7,59 +7,15 @@ import mujoco
 import torch
 from torch import Tensor
 
-from mjfleet.errors import require, unknown
+from mjfleet.errors import require
 from mjfleet.scene.names import Patterns, find
+from mjfleet.scene.sensors.builtin import Sensor
 
 if TYPE_CHECKING:
     from mjfleet.scene.scene import Scene
 
-_SENSOR_TYPES = {name.removeprefix("mjSENS_").lower(): kind for name, kind in mujoco.mjtSensor.__members__.items()}
 _FOUND_AND_FORCE = 0b11  # bits of mjtConDataField
 _NET_FORCE = 3  # the contact sensor's reduce="netforce"
-
-
-class Sensor:
-    """Anything in a scene that is read and not moved."""
-
-    def update(self, dt: float) -> None:
-        """Called after each control step of `dt` seconds."""
-
-
-class BuiltinSensor(Sensor):
-    """A MuJoCo sensor, from an entity's model or from config."""
-
-    def __init__(self, scene: "Scene", name: str) -> None:
-        sensor = scene.model.sensor(name)
-        self._sim = scene.sim
-        self._columns = slice(sensor.adr[0], sensor.adr[0] + sensor.dim[0])
-
-    @property
-    def data(self) -> Tensor:
-        """(worlds, dim)."""
-        return self._sim.sensordata[:, self._columns]
-
-
-@dataclass(frozen=True)
-class BuiltinSensorCfg:
-    """A MuJoCo sensor on any element of the scene, named in full: `robot/imu`."""
-
-    kind: str  # mjtSensor in lower case: gyro, accelerometer, framepos, ...
-    objname: str
-    objtype: str = "site"
-    refname: str | None = None
-    reftype: str = "site"
-    type: Literal["builtin"] = "builtin"
-
-    def add_to(self, spec: mujoco.MjSpec, name: str) -> None:
-        if self.kind not in _SENSOR_TYPES:
-            raise unknown("sensor kind", self.kind, _SENSOR_TYPES)
-        sensor = spec.add_sensor(name=name, type=_SENSOR_TYPES[self.kind])
-        sensor.objtype, sensor.objname = mujoco.mju_str2Type(self.objtype), self.objname
-        if self.refname is not None:
-            sensor.reftype, sensor.refname = mujoco.mju_str2Type(self.reftype), self.refname
-
-    def build(self, scene: "Scene", name: str) -> Sensor:
-        return BuiltinSensor(scene, name)
 
 
 @dataclass(frozen=True)

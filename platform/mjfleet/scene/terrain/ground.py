@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mjfleet.scene.terrain import TerrainCfg
+from mjfleet.scene.terrain.cfg import TerrainCfg
 from mjfleet.sim.queries import sample_grid
 
 if TYPE_CHECKING:

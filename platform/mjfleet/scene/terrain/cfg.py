@@ -8,7 +8,7 @@ import mujoco
 import numpy as np
 
 from mjfleet.errors import require
-from mjfleet.scene.patches import PatchCfg
+from mjfleet.scene.terrain.patches import PatchCfg
 
 MAX_POINTS = 2**24  # of the height field; each randomized CPU world holds 4 bytes for each
 _EVERY_CONTYPE = 2**31 - 1

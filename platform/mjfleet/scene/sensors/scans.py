@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from mjfleet.errors import require, unknown
-from mjfleet.scene.sensors import Sensor
+from mjfleet.scene.sensors.builtin import Sensor
 from mjfleet.sim.backend import Alignment
 
 if TYPE_CHECKING:

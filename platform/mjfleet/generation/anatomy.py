@@ -7,8 +7,8 @@ import mujoco
 import numpy as np
 
 from mjfleet.errors import require
-from mjfleet.scene.actuators import SCALAR_JOINTS, ActuatorCfg
-from mjfleet.scene.loading import is_floating
+from mjfleet.scene.actuators.cfg import SCALAR_JOINTS, ActuatorCfg
+from mjfleet.scene.assembly.loading import is_floating
 from mjfleet.sim.fields import position_servos
 
 _CORNERS = np.array(list(itertools.product((-1, 1), repeat=3)))

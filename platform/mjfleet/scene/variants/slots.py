@@ -5,9 +5,9 @@ from dataclasses import replace
 import mujoco
 import numpy as np
 
-from mjfleet.scene.compose import qpos_of
-from mjfleet.scene.families import BODY_FIELDS, DOF_FIELDS, GEOM_FIELDS, Family, Shape, Slot
-from mjfleet.scene.loading import Part
+from mjfleet.scene.assembly.compose import qpos_of
+from mjfleet.scene.assembly.loading import Part
+from mjfleet.scene.variants.families import BODY_FIELDS, DOF_FIELDS, GEOM_FIELDS, Family, Shape, Slot
 from mjfleet.sim.models import VariantTable
 
 _PAD_SIZE = 1e-3  # m

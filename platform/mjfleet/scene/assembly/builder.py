@@ -8,14 +8,14 @@ import mujoco
 import numpy as np
 
 from mjfleet.errors import require, unknown, within
-from mjfleet.scene.archive import write_zip
-from mjfleet.scene.assignment import assign
+from mjfleet.scene.assembly.archive import write_zip
+from mjfleet.scene.assembly.compose import Reading, compile_scene, compose
+from mjfleet.scene.assembly.loading import Part, load_part
+from mjfleet.scene.assembly.options import merge_options
 from mjfleet.scene.cfg import EntityCfg, SceneCfg, VariantEntityCfg
-from mjfleet.scene.compose import Reading, compile_scene, compose
-from mjfleet.scene.families import Family, sort_into_families
-from mjfleet.scene.loading import Part, load_part
-from mjfleet.scene.options import merge_options
-from mjfleet.scene.slots import padded, variant_table
+from mjfleet.scene.variants.assignment import assign
+from mjfleet.scene.variants.families import Family, sort_into_families
+from mjfleet.scene.variants.slots import padded, variant_table
 from mjfleet.sim.models import Combination, Models, join_meshes
 
 Topology = tuple[int, ...]

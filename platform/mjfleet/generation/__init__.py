@@ -1,0 +1,1 @@
+"""Works out a first task from a robot's model."""

@@ -1,0 +1,1 @@
+"""The ground: its config, its patches, and its state at run time."""

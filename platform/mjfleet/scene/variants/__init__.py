@@ -1,0 +1,1 @@
+"""Entities that differ from world to world."""
