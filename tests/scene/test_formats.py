@@ -160,7 +160,7 @@ def test_urdf_finds_package_paths_and_keeps_its_base(floating, nq, caplog):
     model = physics(arm_package(), floating=floating)
     assert_is_the_arm(model)
     assert model.nq == nq and model.jnt_actfrcrange[model.joint("robot/elbow").id, 1] == 10.0
-    assert "cannot show .dae meshes" in caplog.text
+    assert "visuals are left out" in caplog.text and "logo.dae" in caplog.text
 
 
 @pytest.mark.parametrize("way", ["renamed", "package.xml", "beside", "ROS_PACKAGE_PATH", "packages", "utf-16"])
@@ -193,8 +193,8 @@ def test_urdf_mimic_joint_follows():
     ("old", "new", "message"),
     [
         ("collision/base.STL", "collision/gone.stl", "gone.stl', which is not at .*arm_description/meshes/collision"),
-        ("collision/base.STL", "collision/base.dae", "cannot read the collision mesh"),
-        ('<link name="tool"/>', '<xacro:include filename="a"/>', "Expand them first"),
+        ("arm_description/meshes/collision", "other/shapes", "set packages: {other: FOLDER}"),
+        ('<link name="tool"/>', '<xacro:include filename="a"/>', "cannot expand .*arm.urdf"),
         ("</robot>", "", "cannot read .*arm.urdf"),
     ],
 )

@@ -64,11 +64,16 @@ class ModelCfg:
     """Free the root body, or weld it to the world. By default it is as in the model, which for URDF is welded."""
     packages: dict[str, Path] = field(default_factory=dict)
     """The folders of a URDF's `package://` names, where they are not around the file."""
+    xacro_args: dict[str, bool | int | float | str] = field(default_factory=dict)
+    """Values for a xacro file's `<xacro:arg>`."""
+    repair_inertias: bool = False
+    """Change the inertias that no real body has, and give a little mass to moving links that have none."""
 
     def __post_init__(self) -> None:
         given = [self.file, self.spec_fn, self.menagerie]
         require(given.count(None) == 2, "give either file or spec_fn or menagerie")
         require(self.file or not self.packages, "packages go with a URDF file")
+        require(self.file or not self.xacro_args, "xacro_args go with a xacro file")
         require(self.spec_fn or not self.params, "params go with spec_fn, not with file")
 
 
@@ -102,7 +107,7 @@ class EntityCfg(ModelCfg, EntitySettings):
 
 @dataclass(frozen=True)
 class MeshFolderCfg:
-    """A variant for each OBJ or STL file, and for each subfolder of convex pieces."""
+    """A variant for each mesh file, and for each subfolder of convex pieces."""
 
     path: Path
     scale: float = 1.0
@@ -176,7 +181,7 @@ def _model_cfg(source: ModelCfg | str | Path | Callable[..., mujoco.MjSpec]) -> 
         return source
     if callable(source):
         return ModelCfg(spec_fn=source)
-    is_file = isinstance(source, Path) or Path(source).suffix.lower() in (".xml", ".mjcf", ".urdf", ".zip")
+    is_file = isinstance(source, Path) or Path(source).suffix.lower() in (".xml", ".mjcf", ".urdf", ".xacro", ".zip")
     return ModelCfg(file=Path(source).expanduser()) if is_file else ModelCfg(spec_fn=import_callable(str(source)))
 
 

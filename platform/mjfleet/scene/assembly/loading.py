@@ -8,7 +8,8 @@ import numpy as np
 from mjfleet.errors import ConfigError, require, unknown, within
 from mjfleet.scene.actuators.cfg import SCALAR_JOINTS
 from mjfleet.scene.assembly.editing import edit
-from mjfleet.scene.assembly.inertias import freeze_inertias
+from mjfleet.scene.assembly.inertias import check_inertias, freeze_inertias
+from mjfleet.scene.assembly.meshes import convert_meshes
 from mjfleet.scene.assembly.options import Options, stated_options
 from mjfleet.scene.assembly.visuals import strip_visuals
 from mjfleet.scene.cfg import EntitySettings, InitialStateCfg, ModelCfg
@@ -51,6 +52,8 @@ def load_part(source: ModelCfg, settings: EntitySettings, visuals: bool) -> Part
     edit(spec, source, settings)
     if not visuals:
         strip_visuals(spec)  # now what weighs nothing, which saves most of the compile; the rest below
+    convert_meshes(spec)
+    check_inertias(spec, source.repair_inertias)
     model = compile_spec(spec)
     require(model.nu == model.nactuator, "actuators with several inputs are not supported")
     with within("init_state"):

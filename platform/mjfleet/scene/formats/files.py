@@ -1,20 +1,14 @@
-"""Finds the files that a model names, and puts meshes in the form that MuJoCo reads."""
+"""Finds the files that a model names."""
 
 import hashlib
-import re
 import tempfile
 from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 
 import mujoco
-import numpy as np
 
 from mjfleet.errors import ConfigError, fold, require
-from mjfleet.text import read_text
-
-_STL_HEADER = 84  # bytes, of which the last four count the faces
-_STL_FACE = np.dtype([("normal", "<f4", 3), ("corners", "<f4", 9), ("attribute", "<u2")])
 
 
 def locate(name: str, places: Iterable[Path]) -> Path:
@@ -40,7 +34,7 @@ def locate_assets(spec: mujoco.MjSpec) -> None:
             # A mesh of an attached model keeps that model's settings.
             folder = getattr(asset.compiler if isinstance(asset, mujoco.MjsMesh) else spec, setting)
             if asset.file and not {asset.file, f"{folder}/{asset.file}", Path(asset.file).name} & inline:
-                asset.file = str(_readable(locate(asset.file, [Path(spec.modelfiledir, folder, asset.file)])))
+                asset.file = str(_fetched(locate(asset.file, [Path(spec.modelfiledir, folder, asset.file)])))
 
 
 def scratch_folder(content: bytes) -> Path:
@@ -69,28 +63,8 @@ def _spelled_otherwise(path: Path) -> Path | None:
     return alike[0] if alike else None
 
 
-def _readable(path: Path) -> Path:
-    """The file itself, or a converted copy. MuJoCo reads no text STL, and loses an OBJ's line to a byte-order mark."""
-    suffix = path.suffix.lower()
+def _fetched(path: Path) -> Path:
     with path.open("rb") as file:
-        head = file.read(_STL_HEADER)
-    require(not head.startswith(b"version https://git-lfs"), f"{path} is a Git LFS pointer. Run `git lfs pull`.")
-    binary_size = _STL_HEADER + _STL_FACE.itemsize * int.from_bytes(head[-4:], "little")
-    if suffix == ".stl" and path.stat().st_size != binary_size and b"solid" in head.replace(b"\0", b"").lower()[:12]:
-        content = _binary_stl(path)
-    elif suffix == ".obj" and (not head[:1].isascii() or 0 in head):
-        content = read_text(path).encode()
-    else:
-        return path
-    (copy := scratch_folder(content) / path.name).write_bytes(content)
-    return copy
-
-
-def _binary_stl(path: Path) -> bytes:
-    try:
-        corners = np.array(re.findall(r"(?im)^\s*vertex\s+(\S+)\s+(\S+)\s+(\S+)", read_text(path)), dtype=float)
-        faces = np.zeros(len(corners) // 3, _STL_FACE)
-        faces["corners"] = corners.reshape(-1, 9)
-    except ValueError as error:
-        raise ConfigError(f"{path} is a damaged STL file: {error}") from error
-    return len(faces).to_bytes(4, "little").rjust(_STL_HEADER, b"\0") + faces.tobytes()
+        is_pointer = file.read(32).startswith(b"version https://git-lfs")
+    require(not is_pointer, f"{path} is a Git LFS pointer. Run `git lfs pull`.")
+    return path

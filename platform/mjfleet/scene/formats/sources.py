@@ -3,7 +3,6 @@
 import inspect
 import re
 import zipfile
-from collections.abc import Mapping
 from pathlib import Path
 
 import mujoco
@@ -13,6 +12,7 @@ from mjfleet.scene.cfg import ModelCfg
 from mjfleet.scene.formats.files import locate_assets, scratch_folder
 from mjfleet.scene.formats.mjcf import read_mjcf
 from mjfleet.scene.formats.urdf import read_urdf
+from mjfleet.scene.formats.xacro import expand, has_macros
 from mjfleet.text import read_text
 
 MAX_UNZIPPED = 8 * 2**30  # bytes
@@ -21,7 +21,7 @@ MAX_UNZIPPED = 8 * 2**30  # bytes
 def read_model(source: ModelCfg) -> mujoco.MjSpec:
     """A spec of the caller's own, whose assets have absolute paths."""
     if source.spec_fn is None:
-        spec = _read_file(source.file or _menagerie_file(str(source.menagerie)), source.packages)
+        spec = _read_file(source.file or _menagerie_file(str(source.menagerie)), source)
     else:
         try:
             inspect.signature(source.spec_fn).bind(**source.params)
@@ -34,14 +34,19 @@ def read_model(source: ModelCfg) -> mujoco.MjSpec:
     return spec
 
 
-def _read_file(path: Path, packages: Mapping[str, Path]) -> mujoco.MjSpec:
+def _read_file(path: Path, source: ModelCfg) -> mujoco.MjSpec:
     require(path.is_file(), f"there is no model file at {path.absolute()}")
     main = _unzip(path) if path.suffix.lower() == ".zip" else path
     tag = _root_tag(main)
     require(tag in ("mujoco", "robot"), f"{path} is neither MJCF nor URDF: it starts with no <mujoco> or <robot>")
-    require(tag == "robot" or not packages, "packages are for a URDF file")
+    require(tag == "robot" or not source.packages, "packages are for a URDF file")
+    text = read_text(main)
+    if tag == "robot" and has_macros(main, text):
+        text = expand(main, text, source.xacro_args, source.packages)
+    else:
+        require(not source.xacro_args, f"xacro_args are for a URDF file with xacro macros, and {path} is none")
     try:
-        return read_urdf(main, packages) if tag == "robot" else read_mjcf(main)
+        return read_urdf(main, text, source.packages) if tag == "robot" else read_mjcf(main)
     except ConfigError:
         raise
     except ValueError as error:

@@ -5,8 +5,7 @@ from pathlib import Path
 import mujoco
 
 from mjfleet.errors import require
-
-_SUFFIXES = (".obj", ".stl")
+from mjfleet.scene.formats.meshes import MESH_SUFFIXES
 
 
 def mesh_files(folder: Path) -> dict[str, tuple[Path, ...]]:
@@ -15,11 +14,11 @@ def mesh_files(folder: Path) -> dict[str, tuple[Path, ...]]:
     props: dict[str, tuple[Path, ...]] = {}
     for entry in sorted(folder.glob("[!.]*")):
         files = sorted(entry.glob("[!.]*")) if entry.is_dir() else [entry]
-        if meshes := tuple(file for file in files if file.suffix.lower() in _SUFFIXES):
+        if meshes := tuple(file for file in files if file.suffix.lower() in MESH_SUFFIXES):
             name = entry.name if entry.is_dir() else entry.stem
             require(name not in props, f"two entries of {folder} are both called {name!r}")
             props[name] = meshes
-    require(props, f"{folder} has no {' or '.join(_SUFFIXES)} file")
+    require(props, f"{folder} has no mesh file: {', '.join(MESH_SUFFIXES)}")
     return props
 
 
