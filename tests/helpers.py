@@ -32,6 +32,7 @@ from mjfleet.env.actions import Action
 SMALL = NetworkCfg((16,))
 ROOT = Path(__file__).parents[1]
 GO1_POLICY = ROOT / "tests/data/go1_flat.pt"
+CASES = ROOT / "tests/data/cases"
 
 
 @cache
@@ -150,3 +151,15 @@ def wandb_history(records):
 
 def read_json(*path):
     return json.loads(Path(*path).read_text())
+
+
+def case(folder, name=None, *overrides):
+    """The config folder of one of the small inputs, or a task in it."""
+    return CASES / folder if name is None else mjfleet.load_task(name, overrides, CASES / folder)
+
+
+def run_for(env, seconds, action=0.0):
+    """Hold an action, and return the backend."""
+    for _ in range(round(seconds / env.dt)):
+        env.step(zeros(env) + action)
+    return env.sim

@@ -37,6 +37,7 @@ from .fleet.vector import FleetVectorEnv as FleetVectorEnv
 from .learn.networks import NetworkCfg as NetworkCfg
 from .learn.ppo import PpoCfg as PpoCfg
 from .scene.actuators.cfg import ActuatorCfg as ActuatorCfg
+from .scene.actuators.controllers import MotorGroup as MotorGroup
 from .scene.assembly.builder import SceneBuilder as SceneBuilder
 from .scene.cfg import EntityCfg as EntityCfg
 from .scene.cfg import InitialStateCfg as InitialStateCfg

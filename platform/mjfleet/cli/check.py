@@ -34,7 +34,7 @@ def _job(config: dict[str, Any]) -> None:
     backend, model, probe = place_backend(cfg.backend, local_capacity()), task.probe.scene.model, task.probe
     print(
         f"{task.cfg.name}: {model.nbody - 1} bodies of {model.body_mass.sum():.3g} kg, {model.nv} degrees of freedom, "
-        f"{model.nu} actuators. Control every {probe.dt:g} s, for up to {probe.max_episode_steps} steps."
+        f"{model.nactuator} actuators. Control every {probe.dt:g} s, for up to {probe.max_episode_steps} steps."
     )
     for name, group in task.interface["observations"].items():
         rows = [(_span(term["start"], term["size"]), term["name"], term["func"]) for term in group["terms"]]

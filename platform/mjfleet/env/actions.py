@@ -43,7 +43,7 @@ class ActionManager:
         for name, term in self.terms.items():
             require(isinstance(term, Action), f"task.actions.{name}: func must be a subclass of Action")
             for actuator in term.actuators:
-                owner, label = owners.setdefault(actuator, name), env.scene.model.actuator(actuator).name
+                owner, label = owners.setdefault(actuator, name), env.scene.actuators[actuator].name
                 require(owner == name, f"task.actions: both {owner} and {name} drive {label!r}")
         self._sizes = [len(term.labels) for term in self.terms.values()]
         self.size = sum(self._sizes)

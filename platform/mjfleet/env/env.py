@@ -11,6 +11,7 @@ from torch import Tensor
 
 from mjfleet.env.actions import ActionManager
 from mjfleet.env.cfg import EnvCfg
+from mjfleet.env.control_laws import bind_control_laws
 from mjfleet.env.events import CommandManager, EventManager, ResetPlan
 from mjfleet.env.observations import ObservationManager, Observations
 from mjfleet.env.outcomes import MetricManager, RewardManager, TerminationManager
@@ -18,6 +19,7 @@ from mjfleet.env.random import Clock, Random
 from mjfleet.env.randomization.disturbances import bind_provider, disturbances
 from mjfleet.env.randomization.engine import Randomizer
 from mjfleet.scene.scene import Scene
+from mjfleet.scene.selection import Selection
 from mjfleet.sim.backend import BackendCfg, Overflow, Snapshot, rows_of
 from mjfleet.sim.models import Models
 from mjfleet.sim.registry import make_backend
@@ -83,7 +85,10 @@ class Env:
         self.clock = Clock(self.memory, torch.tensor(blueprint.world_ids, device=self.device), blueprint.seed)
         self.episode_return = self.memory.zeros("return", dtype=torch.float64)
         self.randomizer = Randomizer(self.scene, cfg.randomization, cfg.ranges)
+        self.selections: dict[str, Selection] = {}
+        """Those that terms were given, by config key."""
         self.commands = CommandManager(self, cfg.commands)
+        bind_control_laws(self)
         self.actions = ActionManager(self, cfg.actions)
         self.events = EventManager(self, cfg.events)
         self.terminations = TerminationManager(self, cfg.terminations)
@@ -104,11 +109,13 @@ class Env:
         self.memory.clear(ids)
         self.clock.next_episode(ids)
         self.scene.ground.start_episodes(ids)
-        qvel = torch.zeros(len(ids), self.scene.model.nv, device=self.device)
         qpos = self.scene.initial_qpos(self.sim.variants[ids], self.scene.env_origins[ids])
-        plan = ResetPlan(ids, qpos, qvel, self.randomizer.start_episodes(ids, self.clock.key[ids]))
+        fields = self.randomizer.start_episodes(ids, self.clock.key[ids])
+        plan = ResetPlan(ids, qpos.clone() if self.scene.couplings else qpos, self.scene.initial_qvel(len(ids)), fields)
         self.events.edit(plan)
         self.provider.reset(plan)
+        if self.scene.couplings:
+            self.scene.couplings(plan.qpos, plan.qvel, qpos)
         if given:
             given.overrule(plan)
         self.sim.reset(ids, plan.qpos, plan.qvel, plan.fields)

@@ -29,7 +29,8 @@ class ResetPlan:
 
     ids: Tensor
     qpos: Tensor = field(default_factory=_unset)  # (ids, nq)
-    qvel: Tensor = field(default_factory=_unset)  # (ids, nv)
+    qvel: Tensor = field(default_factory=_unset)
+    """(ids, nv). A free joint has its linear velocity in the world frame, and then its angular one in its own."""
     fields: Payload = field(default_factory=Payload)
 
     def overrule(self, plan: "ResetPlan") -> None:

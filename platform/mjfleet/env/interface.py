@@ -1,6 +1,7 @@
 """Describes, as plain data, what a policy of a task sees and does. Exports carry this as their metadata."""
 
 import inspect
+import math
 from functools import partial
 from typing import Any
 
@@ -9,8 +10,8 @@ from mjfleet.env.actions import Action
 from mjfleet.env.env import Env
 from mjfleet.env.observations import ObservationGroup, ObservationTerm
 from mjfleet.env.term import Command, function_of
+from mjfleet.scene.actuators.description import Actuator, bounds_or_none
 from mjfleet.scene.selection import Selection
-from mjfleet.sim.fields import position_servos, read_field
 
 Interface = dict[str, Any]
 
@@ -24,6 +25,7 @@ def describe(env: Env) -> Interface:
         "substeps": env.cfg.substeps,
         "observations": {name: _group(env, group) for name, group in env.observations.groups.items()},
         "actions": [_action(env, name, term) for name, term in env.actions.terms.items()],
+        "actuators": [_actuator(env, actuator) for actuator in env.scene.actuators],
         "commands": {
             name: {"labels": list(item.labels), "ranges": None if item.bounds is None else item.bounds.tolist()}
             for name, item in env.commands.items()
@@ -67,23 +69,32 @@ def _observation(env: Env, term: ObservationTerm) -> dict[str, Any]:
 
 def _action(env: Env, name: str, term: Action) -> dict[str, Any]:
     """Every list is in the order of the term's own actuators, which need not be the model's."""
-    model, motors, ids = env.scene.model, env.scene.motors, list(term.actuators)
-    servos = position_servos(model)
-    kp = (read_field(model, "kp") * servos + motors.nominal["pd_kp"].cpu().numpy())[ids]
-    kd = (read_field(model, "kd") * servos + motors.nominal["pd_kd"].cpu().numpy())[ids]
+    actuators = [env.scene.actuators[index] for index in term.actuators]
     return {
         "name": name,
         "func": type(term).__name__,
         "labels": list(term.labels),
-        "actuator_names": [model.actuator(i).name for i in ids],
-        "control": ["pd" if motors.explicit[i] else "position" if servos[i] else "direct" for i in ids],
-        "kp": kp.tolist(),
-        "kd": kd.tolist(),
-        "effort_limit": [
-            float(model.actuator_forcerange[i, 1]) if model.actuator_forcelimited[i] else None for i in ids
-        ],
+        "actuator_names": [item.name for item in actuators],
+        "control": [_control(item) for item in actuators],
+        "kp": [item.kp for item in actuators],
+        "kd": [item.kd for item in actuators],
+        "effort_limit": [item.effort_limit if math.isfinite(item.effort_limit) else None for item in actuators],
+        "ctrl_range": [bounds_or_none(item.ctrl_range) for item in actuators],
         **plain(term.describe()),
     }
+
+
+def _control(actuator: Actuator) -> str:
+    if actuator.law:
+        return "custom" if actuator.law.type == "custom" else "pd"
+    return actuator.control if actuator.control in ("position", "velocity") else "direct"
+
+
+def _actuator(env: Env, actuator: Actuator) -> dict[str, Any]:
+    """All of its description but the ids, which mean nothing on a robot."""
+    facts = {key: value for key, value in plain(actuator).items() if key not in ("id", "columns", "joint", "joints")}
+    ranges = {key: bounds_or_none(value) for key, value in facts.items() if key.endswith("_range")}
+    return facts | ranges | {"initial_ctrl": env.scene.initial_ctrl[list(actuator.columns)].tolist()}
 
 
 def _layout(interface: Interface, groups: tuple[str, ...]) -> dict[str, object]:

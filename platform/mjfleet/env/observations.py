@@ -71,7 +71,8 @@ class ObservationGroup:
         for label, term_cfg in cfg.terms.items():
             key = f"observations.{name}.terms.{label}"
             compute = bind(env, key, term_cfg)
-            shape = tuple(compute().shape)
+            with within(f"task.{key}"):
+                shape = tuple(compute().shape)
             require(
                 len(shape) == 2 and shape[0] == env.num_envs,
                 f"task.{key}: returns {shape}, not (worlds, size)",

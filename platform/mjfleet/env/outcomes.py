@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mjfleet.env.term import TermCfg, bind
-from mjfleet.errors import require
+from mjfleet.errors import require, within
 from mjfleet.scene.terrain.ground import RoughGround
 
 if TYPE_CHECKING:
@@ -46,7 +46,8 @@ class Columns:
         self._terms = [bind(env, f"{section}.{name}", cfg) for name, cfg in cfgs.items()]
         self._none = torch.zeros(env.num_envs, 0, dtype=dtype, device=env.device)
         for name, term in zip(self.names, self._terms, strict=True):
-            shape = tuple(term().shape)
+            with within(f"task.{section}.{name}"):
+                shape = tuple(term().shape)
             require(shape == (env.num_envs,), f"task.{section}.{name}: returns {shape}, not one value per world")
 
     def compute(self) -> Tensor:

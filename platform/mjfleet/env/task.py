@@ -10,16 +10,19 @@ from mjfleet.env.cfg import EnvCfg
 from mjfleet.env.curriculum import CurriculumManager
 from mjfleet.env.env import Blueprint, Env
 from mjfleet.env.interface import describe, difference
+from mjfleet.env.randomization.effects import idle_terms
 from mjfleet.env.randomization.schedule import Schedule
 from mjfleet.env.randomization.sizes import scene_with_sizes
 from mjfleet.errors import ConfigError, require, within
 from mjfleet.scene.assembly.builder import SceneBuilder, Topology
 from mjfleet.scene.assembly.compose import Reading
+from mjfleet.scene.assembly.contacts import Overlap, find_overlaps
 from mjfleet.sim.backend import BackendCfg
 from mjfleet.sim.models import Combination, Models
 from mjfleet.sim.registry import backend_class
 
 _REHEARSAL_WORLDS = 3  # not 1, so that a term with a misplaced axis cannot pass by broadcasting
+_SUNK = 0.02  # m; a robot that stands on soft contacts may be in the ground by less
 
 
 class Task:
@@ -36,12 +39,38 @@ class Task:
         self._probes: dict[Topology, Env] = {}
         self._models: dict[Topology, Models] = {}
         self._compiled: dict[Combination, mujoco.MjModel] = {}
+        self._ignored: dict[str, str] = {}
         self._accepted: set[tuple[Topology, str]] = set()
         self.probe, *_ = (self.probe_of(self.variants[ids[0]]) for ids in self.split(np.arange(num_envs)))
         """A tiny env that shows the task's layout. Its sensor readings are made up."""
         self.interface = describe(self.probe)
         self.schedule = Schedule(cfg.randomization, cfg.ranges)
         self.curriculum = CurriculumManager(cfg.curriculum, {k: float(v) for k, v in self.probe.settings.items()})
+
+    def require_effective(self) -> None:
+        """Refuse a selection that its term ignores, and randomization that changes nothing.
+
+        This is for new work only, so that what was stored with such a term can still be opened.
+        """
+        for key, reason in self.ineffective().items():
+            raise ConfigError(f"{key}: {reason}")
+
+    def ineffective(self) -> dict[str, str]:
+        """What is configured to no effect, by key."""
+        idle = idle_terms(self, self.cfg.randomization if self.cfg.ranges.enabled else ())
+        return self._ignored | {f"task.randomization.{name}": reason for name, reason in idle.items()}
+
+    def overlaps(self) -> list[Overlap]:
+        """Links of one entity that start inside each other, and anything that starts deep inside something else."""
+        found: dict[tuple[str, str], Overlap] = {}
+        for ids in self.split(np.arange(self.num_envs)):
+            variants = self.variants[ids[:1]]
+            probe = self.probe_of(variants[0])
+            model = next(iter(self.compiled(variants).values()), probe.scene.model)
+            origins = torch.tensor(self.origins[ids[:1]], dtype=torch.float32, device=probe.device)
+            qpos = probe.scene.initial_qpos(torch.tensor(variants, device=probe.device), origins)[0].numpy()
+            found |= {item[:2]: item for item in find_overlaps(model, qpos) if item.entity or item.depth > _SUNK}
+        return list(found.values())
 
     def split(self, world_ids: np.ndarray) -> list[np.ndarray]:
         """Some worlds, grouped by topology."""
@@ -112,6 +141,7 @@ class Task:
         env.step(torch.zeros(env.num_envs, env.actions.size, device=env.device))
         for timer in env.timers:
             timer.fire(env.sim.all_ids)
+        self._ignored |= {key: reason for key, item in env.selections.items() if (reason := item.ignored())}
         return env
 
 
@@ -119,4 +149,5 @@ def make_env(cfg: EnvCfg, num_envs: int, backend: BackendCfg | str = "pool", see
     """All of a task's worlds in this process. Call `reset` before the first `step`."""
     task, ids = Task(cfg, num_envs, seed), np.arange(num_envs)
     require(len(task.split(ids)) == 1, "one Env holds one topology, and these variants have several; use a fleet")
+    task.require_effective()
     return Env(task.blueprint(ids, BackendCfg(backend) if isinstance(backend, str) else backend), threads)

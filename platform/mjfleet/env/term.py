@@ -58,16 +58,21 @@ def function_of(cfg: TermCfg) -> Callable[..., Any]:
     return getattr(terms, cfg.func)
 
 
-def bind(env: "Env", key: str, cfg: TermCfg, call_args: int = 0) -> Any:
+def bind(env: "Env", key: str, cfg: TermCfg, call_args: int = 0, given: tuple[Any, ...] = ()) -> Any:
     """Resolve a term's parameters, and return what is called on each step with `call_args` arguments.
 
-    A function is called as `func(env, *args, **params)`. A class is built as `cls(env, **params)`.
+    A function is called as `func(env, *given, *args, **params)`. A class is built as `cls(env, *given, **params)`.
     """
-    with within(f"task.{key}"):
-        func = function_of(cfg)
+    with within(config_key(key)):
+        func, provide = function_of(cfg), partial(_provide, env, key)
         if isinstance(func, type):
-            return func(env, **resolve_params(func, cfg.params, 1, partial(_provide, env, key)))
-        return partial(func, env, **resolve_params(func, cfg.params, 1 + call_args, partial(_provide, env, key)))
+            return func(env, *given, **resolve_params(func, cfg.params, 1 + len(given), provide))
+        return partial(func, env, *given, **resolve_params(func, cfg.params, 1 + len(given) + call_args, provide))
+
+
+def config_key(key: str) -> str:
+    """Where a user finds a term. Only control laws stand outside `task`."""
+    return key if key.startswith("scene.") else f"task.{key}"
 
 
 def resolve_params(
@@ -116,7 +121,8 @@ def _provide(env: "Env", key: str, name: str, hint: Any, value: Any) -> Any:
         if not isinstance(value, SceneEntityCfg):
             value = {"name": value} if isinstance(value, str) else value or {}
             value = convert(SceneEntityCfg, {"name": name, **value} if isinstance(value, dict) else value, "")
-        return env.scene.select(value)
+        selection = env.selections[f"{config_key(key)}.params.{name}"] = env.scene.select(value)
+        return selection
     if isinstance(hint, type) and issubclass(hint, Sensor | Command):
         what, known = ("sensor", env.scene.sensors) if issubclass(hint, Sensor) else ("command", env.commands)
         fitting = {label: item for label, item in known.items() if isinstance(item, hint)}

@@ -1,6 +1,7 @@
 """The cells of an evaluation, and the batches that their episodes run in."""
 
 import itertools
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,14 +10,17 @@ import numpy as np
 
 from mjfleet.env.cfg import EnvCfg
 from mjfleet.env.randomization.cfg import RandomizationTermCfg, Ranges
+from mjfleet.env.randomization.effects import idle_terms
 from mjfleet.env.randomization.schedule import Schedule
-from mjfleet.env.task import Task
+from mjfleet.env.released import task_for
 from mjfleet.errors import require, unknown, within
 from mjfleet.evaluation.cfg import EvalCfg
 from mjfleet.evaluation.episodes import Batch
 from mjfleet.evaluation.subjects import Subject
 from mjfleet.sim.backend import BackendCfg
 from mjfleet.sim.models import Combination
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,10 @@ class Matrix:
         self.ranges |= {name: ends for name, ends in trained["ranges"].items() if moving and name in self.ranges}
         terms = task.randomization | {name: _widened(task, name, values) for name, values in cfg.sweep.items()}
         fixed = replace(task.ranges, adr=None, schedule=())
-        self.task = Task(replace(task, randomization=terms, ranges=fixed), cfg.episodes, seed)
+        stored = subjects[0].checkpoint.interface
+        self.task = task_for(stored, replace(task, randomization=terms, ranges=fixed), cfg.episodes, seed)
+        for name, reason in idle_terms(self.task, cfg.sweep).items():
+            log.warning("eval.sweep.%s: %s", name, reason)
         self.settings = {name: value for name, value in trained["settings"].items() if name in self.task.probe.settings}
         self.measures = ["success", "return", "length", *(name for name in task.metrics if name != "success")]
         require(len(set(self.measures)) == len(self.measures), "task.metrics: return and length are built in")

@@ -1,5 +1,6 @@
 """The rounds of a training run."""
 
+import logging
 import math
 import time
 from collections import Counter
@@ -11,8 +12,8 @@ import torch
 
 from mjfleet.config import plain
 from mjfleet.env.cfg import EnvCfg
-from mjfleet.env.interface import difference
-from mjfleet.env.task import Task
+from mjfleet.env.interface import Interface, difference
+from mjfleet.env.released import task_for
 from mjfleet.errors import ConfigError, require
 from mjfleet.fleet.balance import Balancer
 from mjfleet.fleet.cfg import TrainingCfg
@@ -28,14 +29,21 @@ from mjfleet.learn.networks import host_weights
 from mjfleet.learn.rollout import Rollout
 from mjfleet.sim.registry import backend_class
 
+log = logging.getLogger(__name__)
+
 
 class Driver:
     """Holds all of a run's state between rounds. Making one refuses a bad config, and starts nothing."""
 
-    def __init__(self, task: EnvCfg, cfg: TrainingCfg) -> None:
+    def __init__(self, task: EnvCfg, cfg: TrainingCfg, stored: Interface | None = None) -> None:
+        """`stored` is the interface of the checkpoint that will be resumed, if any."""
         self.cfg = cfg
         require_room_to_plan(cfg.fleet.num_envs)
-        self.task = Task(task, cfg.fleet.num_envs, cfg.seed)
+        self.task = task_for(stored, task, cfg.fleet.num_envs, cfg.seed)
+        if stored is None:
+            self.task.require_effective()
+        for overlap in self.task.overlaps():
+            log.warning("%s", overlap.advice())
         self.fleet = Fleet(self.task, cfg.fleet, cfg.backend, cfg.algo.device, cfg.algo.steps)
         self.fleet.snapshots = []
         groups = self.task.probe.observations.groups
@@ -191,6 +199,11 @@ class Driver:
                 "the size of the model": [getattr(task.probe.scene.model, size) for size in ("nq", "nbody", "ngeom")],
                 **({"scene.terrain": task.cfg.scene.rough} if task.cfg.scene.rough else {}),
                 "the sensors that terms read": [reading.name for reading in task.probe.scene.readings.wanted],
-                "the terms' memory": {name: rows.shape[1:] for name, rows in memory.items()},
+                "the terms' memory": {name: rows.shape[1:] for name, rows in memory.items() if not _renewed(name)},
             }
         )
+
+
+def _renewed(memory: str) -> bool:
+    """Whether every step makes this memory anew, so that a snapshot may lack it."""
+    return memory.endswith("/touched")

@@ -5,6 +5,7 @@ import logging
 import math
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import yaml
 
 from mjfleet.errors import ConfigError, RunError, require
 from mjfleet.fleet.cfg import RunCfg
-from mjfleet.fleet.storage import Folder, new_folder_name
+from mjfleet.fleet.storage import Folder, fetch, new_folder_name
 from mjfleet.learn.checkpoint import Checkpoint, DamagedCheckpoint, write_atomically
 
 log = logging.getLogger(__name__)
@@ -55,6 +56,13 @@ class RunFolder(Folder):
             f"run.dir: {self.location} holds a run already. Choose another folder, or add run.resume=true.",
         )
         require(not self.holds("eval.json", "sweep.json"), f"run.dir: {self.location} holds an evaluation or a sweep")
+
+    def stored_interface(self) -> dict[str, Any] | None:
+        """That of the newest whole checkpoint. It can be read before the folder is claimed."""
+        for file in reversed(checkpoint_files(fetch(self.location))) if self.holds("checkpoints") else ():
+            with suppress(DamagedCheckpoint):
+                return Checkpoint.load(file).interface
+        return None
 
     def start(self, config: Mapping[str, Any], iteration: int) -> None:
         """Get ready to write the iterations after `iteration`. What a killed run wrote beyond it is dropped."""

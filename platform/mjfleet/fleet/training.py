@@ -44,7 +44,7 @@ class Training:
     def __init__(self, task: EnvCfg, cfg: TrainingCfg, config: dict[str, Any] | None = None) -> None:
         self.cfg, self.config = cfg, config
         self.folder = RunFolder(cfg.run, task.name)
-        self.driver = Driver(task, cfg)
+        self.driver = Driver(task, cfg, self.folder.stored_interface() if cfg.run.resume else None)
         self.metrics: dict[str, float] = {}
         """The last iteration's."""
         self._saved = 0

@@ -48,6 +48,7 @@ class FleetVectorEnv(VectorEnv):
         self._mode, self._cleanup = AutoresetMode(autoreset_mode), ExitStack()
         self.metadata = {"autoreset_mode": self._mode}
         self.task, self.num_envs = Task(task, fleet.num_envs, seed), fleet.num_envs
+        self.task.require_effective()
         scheduled: dict[str, object] = {"a curriculum": task.curriculum, "randomization.schedule": task.ranges.schedule}
         scheduled |= {f"a curriculum on {name}": entity.curriculum for name, entity in self.task.scene.axes.items()}
         for what, present in (scheduled | {"randomization.adr": task.ranges.adr}).items():
@@ -129,7 +130,7 @@ class FleetVectorEnv(VectorEnv):
         scene.sim.capabilities.require(fields)
         qpos = scene.initial_qpos(variants, torch.from_numpy(self.task.origins[ids]).float())
         payload = cast(Payload, {name: scene.sim.nominal(name, variants) for name in fields})
-        return ResetPlan(torch.from_numpy(ids), qpos, qpos.new_zeros(len(ids), scene.model.nv), payload)
+        return ResetPlan(torch.from_numpy(ids), qpos, scene.initial_qvel(len(ids)), payload)
 
     def read_field(self, name: str, world_ids: Ids, elements: Ids | None = None) -> np.ndarray:
         """A model field of some worlds, as their engine holds it. `elements` are model ids."""

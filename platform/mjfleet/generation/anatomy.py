@@ -9,7 +9,7 @@ import numpy as np
 from mjfleet.errors import require
 from mjfleet.scene.actuators.cfg import SCALAR_JOINTS, ActuatorCfg
 from mjfleet.scene.assembly.loading import is_floating
-from mjfleet.sim.fields import position_servos
+from mjfleet.sim.fields import gain_is_stiffness
 
 _CORNERS = np.array(list(itertools.product((-1, 1), repeat=3)))
 _GRAVITY = 9.81  # m/s^2
@@ -26,7 +26,7 @@ class Anatomy:
         self.planar = slides.sum() >= 2
         """The root moves on passive slides, as in a model that is held in a plane."""
         self.joints = np.flatnonzero(np.isin(model.jnt_type, SCALAR_JOINTS) & ~(on_root & self.planar))
-        servos = [i for i in direct if position_servos(model)[i] and model.actuator_gear[i, 0] == 1]
+        servos = [i for i in direct if gain_is_stiffness(model)[i] and model.actuator_gear[i, 0] == 1]
         servos = servos if 2 * len(servos) > model.nu else []  # a torque arm with one servo finger is no servo arm
         free = self.joints[~np.isin(self.joints, model.eq_obj1id[model.eq_type == mujoco.mjtEq.mjEQ_JOINT])]
         self.driven = np.intersect1d(model.actuator_trnid[servos, 0], self.joints) if model.nu else free

@@ -25,7 +25,10 @@ SensorCfg = ContactSensorCfg | BuiltinSensorCfg | HeightScanCfg | RayCastSensorC
 
 @dataclass(frozen=True)
 class InitialStateCfg:
-    """Where an entity starts. What is left out stays as in `keyframe`, or else as in the model."""
+    """Where an entity starts. What is left out stays as in `keyframe`, or else as in the model.
+
+    Joints that an equality couples to those of `joint_pos` follow them.
+    """
 
     pos: tuple[float, float, float] | None = None
     """m. The root body's position if it floats. A fixed-base entity is moved by this much."""
@@ -98,6 +101,12 @@ class EntitySettings:
     """Only these bodies collide, and not with each other. That is faster, and unused meshes take no memory."""
     sense_all: bool = False
     """Provide every body's and site's frame, and not just those that the task's terms read."""
+    exclude_contacts: tuple[tuple[str, str], ...] = ()
+    """Pairs of its bodies that pass through each other. Links that share a joint always do."""
+    inactive_equalities: Patterns | None = None
+    """Equalities of the model to switch off, such as a weld to a mocap body."""
+    default_joint_pos: dict[str, float] = field(default_factory=dict)
+    """rad or m, by regular expression: what joint terms and actions measure from, where not the initial pose."""
 
 
 @dataclass(frozen=True)

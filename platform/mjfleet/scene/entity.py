@@ -1,26 +1,33 @@
 """An entity in a compiled scene: its elements by name, and their state."""
 
-from typing import Literal
+from collections.abc import Mapping, Sequence
+from typing import Literal, get_args
 
 import mujoco
 import numpy as np
 import torch
 from torch import Tensor
 
+from mjfleet.errors import within
 from mjfleet.scene.actuators.cfg import SCALAR_JOINTS
-from mjfleet.scene.assembly.loading import is_floating
+from mjfleet.scene.actuators.description import Actuator
+from mjfleet.scene.actuators.efforts import Efforts
+from mjfleet.scene.assembly.initial_state import is_floating
 from mjfleet.scene.names import Patterns, as_index, find
-from mjfleet.scene.readings import Frames, Readings, Sensed
+from mjfleet.scene.readings import Frames, Readings
 from mjfleet.scene.rotations import rotate, rotate_inverse
 
 Kind = Literal["body", "joint", "geom", "site", "actuator"]
+KINDS: tuple[Kind, ...] = get_args(Kind)
 Found = tuple[list[int], list[str]]
 
 
 class Entity:
     """Names have no prefix here, and ids count within the entity. Joints are its hinges and slides."""
 
-    def __init__(self, name: str, readings: Readings) -> None:
+    def __init__(
+        self, name: str, readings: Readings, actuators: Sequence[Actuator], default_pose: Mapping[str, float]
+    ) -> None:
         model = readings.sim.models.layout
         self.name, self.readings = name, readings
         self.names: dict[Kind, tuple[str, ...]] = {}
@@ -31,7 +38,7 @@ class Entity:
             "joint": np.flatnonzero(np.isin(model.jnt_type, SCALAR_JOINTS)),
             "geom": np.arange(model.ngeom),
             "site": np.arange(model.nsite),
-            "actuator": np.arange(model.nu),
+            "actuator": np.arange(model.nactuator),
         }
         for kind, ids in everything.items():
             named = {i: mujoco.mj_id2name(model, mujoco.mju_str2Type(kind), i) or "" for i in ids}
@@ -43,6 +50,9 @@ class Entity:
         free &= np.isin(model.jnt_bodyid, self.model_ids["body"])
         self.free_joints = list(zip(model.jnt_qposadr[free].tolist(), model.jnt_dofadr[free].tolist(), strict=True))
         """Where each free body starts in `qpos` and `qvel`. A floating entity's root comes first."""
+        self.actuators = [actuators[i] for i in self.model_ids["actuator"]]
+        with within(f"scene.entities.{name}.default_joint_pos"):
+            self.stated_defaults = {i: x for pattern, x in default_pose.items() for i in self.find("joint", pattern)[0]}
         self.data = EntityData(self)
 
     @property
@@ -82,7 +92,7 @@ class EntityData:
     """An entity's state, with a leading axis of worlds. `_w` is the world frame, and `_b` the root body's.
 
     Joints and a floating root are read from the state. Everything else comes from sensors, and is
-    one physics substep older.
+    one physics substep older. A linear velocity is that of the frame's origin, and not of the centre of mass.
     """
 
     def __init__(self, entity: Entity) -> None:
@@ -93,12 +103,14 @@ class EntityData:
         self._free = entity.free_joints[0] if entity.floating else None
         self._root = entity.frames("xbody", entity.body_names[:1])
         self._root_com = entity.frames("body", entity.body_names[:1])
-        self._actuators = Sensed(entity.readings, "actuator", [f"{entity.name}/{n}" for n in entity.names["actuator"]])
-        self._down = torch.tensor([0.0, 0.0, -1.0], device=sim.device)
+        self._efforts = Efforts(entity.readings, entity.actuators)
+        self._minus_z = torch.tensor([0.0, 0.0, -1.0], device=sim.device)
+        self._nominal_down = self._direction(torch.tensor(model.opt.gravity, device=sim.device))
         self._cache: dict[str, Tensor] = {}
         self.bodies = entity.frames("xbody", entity.body_names)
         self.sites = entity.frames("site", entity.names["site"])
         default = model.key("init").qpos[model.jnt_qposadr[joints]]
+        default[list(entity.stated_defaults)] = list(entity.stated_defaults.values())
         limits = np.where(model.jnt_limited[joints, None], model.jnt_range[joints], [-np.inf, np.inf])
         self.default_joint_pos = torch.tensor(default, dtype=torch.float32, device=sim.device)
         """(joints,), the same in all worlds."""
@@ -112,7 +124,7 @@ class EntityData:
     def sense_all(self) -> None:
         for frames in (self.bodies, self.sites, self._root_com):
             frames.read_all()
-        self._actuators.read("actuatorfrc")
+        _ = self.actuator_force
 
     @property
     def joint_pos(self) -> Tensor:
@@ -124,7 +136,13 @@ class EntityData:
 
     @property
     def actuator_force(self) -> Tensor:
-        return self._actuators.read("actuatorfrc")[..., 0]
+        """As MuJoCo has it: before the gear, and before a joint's own limit."""
+        return self._efforts.force
+
+    @property
+    def actuator_effort(self) -> Tensor:
+        """N m or N that each actuator exerts on what it drives, after its gear and all limits."""
+        return self._efforts.effort
 
     @property
     def root_pos_w(self) -> Tensor:
@@ -160,9 +178,11 @@ class EntityData:
 
     @property
     def projected_gravity_b(self) -> Tensor:
-        """The world's -z axis as the root body sees it."""
+        """The direction of each world's own gravity as the root body sees it. Without gravity, that of -z."""
         if "gravity" not in self._cache:
-            self._cache["gravity"] = rotate_inverse(self.root_quat_w, self._down)
+            drawn = self._sim.patched("gravity")
+            down = self._nominal_down if drawn is None else self._direction(drawn)
+            self._cache["gravity"] = rotate_inverse(self.root_quat_w, down)
         return self._cache["gravity"]
 
     @property
@@ -176,3 +196,7 @@ class EntityData:
     @property
     def site_pos_w(self) -> Tensor:
         return self.sites.pos_w
+
+    def _direction(self, gravity: Tensor) -> Tensor:
+        strength = gravity.norm(dim=-1, keepdim=True)
+        return torch.where(strength > 0, (gravity / strength).float(), self._minus_z)

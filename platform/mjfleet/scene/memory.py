@@ -43,4 +43,4 @@ class Memory:
 
     def restore(self, ids: Tensor, snapshot: Snapshot) -> None:
         for name, tensor in self._tensors.items():
-            tensor[ids] = snapshot[name].to(self.device)
+            tensor[ids] = snapshot[name].to(self.device) if name in snapshot else 0

@@ -23,7 +23,7 @@ class Readings:
         self.wanted: dict[Reading, None] = {}  # an ordered set: what is read together stays adjacent
         self._starts = {model.sensor(i).name: model.sensor_adr[i] for i in range(model.nsensor)}
 
-    def columns(self, kind: str, objtype: str, names: Sequence[str]) -> Index | None:
+    def columns(self, kind: str, objtype: str, names: Sequence[str], width: int) -> Index | None:
         readings = [Reading(kind, objtype, name) for name in names]
         if missing := [reading for reading in readings if reading.name not in self._starts]:
             if not self.rehearsing:
@@ -34,7 +34,7 @@ class Readings:
             self.wanted |= dict.fromkeys(missing)
             return None
         starts = np.array([self._starts[reading.name] for reading in readings], dtype=int)
-        return as_index((starts[:, None] + np.arange(_WIDTHS[kind])).ravel(), self.sim.device)
+        return as_index((starts[:, None] + np.arange(width)).ravel(), self.sim.device)
 
 
 class Sensed:
@@ -44,12 +44,13 @@ class Sensed:
         self._readings, self._objtype, self._names = readings, objtype, names
         self._columns: dict[str, Index | None] = {}
 
-    def read(self, kind: str) -> Tensor:
+    def read(self, kind: str, width: int | None = None) -> Tensor:
         """(worlds, elements, width)."""
+        width = width or _WIDTHS[kind]
         if kind not in self._columns:
-            self._columns[kind] = self._readings.columns(kind, self._objtype, self._names)
+            self._columns[kind] = self._readings.columns(kind, self._objtype, self._names, width)
         sim, columns = self._readings.sim, self._columns[kind]
-        shape = (sim.num_worlds, len(self._names), _WIDTHS[kind])
+        shape = (sim.num_worlds, len(self._names), width)
         if columns is None:
             return torch.full(shape, 0.5, device=sim.device)  # as a quaternion, this has unit length
         return sim.sensordata[:, columns].view(shape)

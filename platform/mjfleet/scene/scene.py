@@ -1,11 +1,16 @@
 """A scene at run time."""
 
+from collections import ChainMap
+
 import numpy as np
 import torch
 
 from mjfleet.errors import unknown, within
 from mjfleet.scene.actuators.controllers import Motors
+from mjfleet.scene.actuators.description import describe_actuators
+from mjfleet.scene.assembly.loading import added_actuators
 from mjfleet.scene.cfg import SceneCfg
+from mjfleet.scene.couplings import Couplings, ResetCouplings
 from mjfleet.scene.entity import Entity
 from mjfleet.scene.memory import Memory
 from mjfleet.scene.readings import Readings
@@ -29,7 +34,12 @@ class Scene:
         if cfg.rough:
             self.env_origins = self.memory.zeros("terrain/origins", 3, keep=True).copy_(self.env_origins)
         self.ground = RoughGround(self, cfg.rough, world_ids) if cfg.rough else Ground()
-        self.entities = {name: Entity(name, self.readings) for name in cfg.entities}
+        added = [added_actuators(self.model, entity, f"{name}/") for name, entity in cfg.entities.items()]
+        self.actuators = describe_actuators(self.model, dict(ChainMap(*added)))
+        self.entities = {
+            name: Entity(name, self.readings, self.actuators, entity.default_joint_pos)
+            for name, entity in cfg.entities.items()
+        }
         self._configured: dict[str, Sensor] = {}
         for name, sensor in cfg.sensors.items():
             with within(f"scene.sensors.{name}"):
@@ -37,12 +47,20 @@ class Scene:
         names = [self.model.sensor(i).name for i in range(self.model.nsensor)]
         authored = [name for name in names if name and ":" not in name.split("/")[0]]  # ours have a colon
         self.sensors = {name: BuiltinSensor(self, name) for name in authored} | self._configured
-        hold = torch.tensor(self.model.key("init").ctrl, dtype=torch.float32, device=sim.device)
-        self.ctrl = hold.repeat(sim.num_worlds, 1)
-        """(worlds, nu). Action terms overwrite their columns on every step; the rest hold the initial pose."""
-        self.motors = Motors(sim, self.memory, self.entities, cfg.entities)
-        pose = torch.tensor(self.model.key("init").qpos, dtype=torch.float32, device=sim.device)
-        self.ctrl[:, self.motors.columns] = pose[self.motors.qpos_ids]
+        start = self.model.key("init")
+        self.initial_ctrl = start.ctrl.copy()
+        """(nu,) the controls that hold the initial state. For an actuator with a law, its target."""
+        for item in self.actuators:
+            if item.law and item.control == "position":
+                self.initial_ctrl[item.columns[0]] = start.qpos[self.model.jnt_qposadr[item.joint]]
+        self.ctrl = torch.tensor(self.initial_ctrl, dtype=torch.float32, device=sim.device).repeat(sim.num_worlds, 1)
+        """(worlds, nu). Action terms overwrite their columns on every step; the rest hold the initial state."""
+        self.motors = Motors(sim, self.memory, self.actuators, self.ctrl)
+        self._initial_qvel = torch.tensor(start.qvel, dtype=torch.float32, device=sim.device)
+        couplings = Couplings(self.model)
+        # Equalities that even the initial state does not meet are meant to pull, as springs do.
+        met = couplings.exist and couplings.error(start.qpos) <= couplings.tolerance
+        self.couplings = ResetCouplings(couplings, sim.device) if met else None
         for name, entity in self.entities.items():
             if cfg.entities[name].sense_all:
                 entity.data.sense_all()
@@ -68,11 +86,22 @@ class Scene:
                     qpos[:, start : start + 3] += origins
         return qpos
 
+    def initial_qvel(self, worlds: int) -> torch.Tensor:
+        return self._initial_qvel.repeat(worlds, 1)
+
     def step(self, substeps: int) -> None:
-        self.sim.step(self.ctrl, substeps, self.motors.hook)
+        watchers = [sensor for sensor in self._configured.values() if sensor.every_substep]
+        for substep, count in enumerate([1] * substeps if watchers else [substeps]):
+            self.sim.step(self.ctrl, count, self._hook if self.motors.laws else None)
+            for sensor in watchers:
+                sensor.after_substep(first=substep == 0)
         self.invalidate()
         for sensor in self._configured.values():
             sensor.update(substeps * self.model.opt.timestep)
+
+    def _hook(self, targets: torch.Tensor) -> torch.Tensor:
+        self.invalidate()  # a control law may read the entities' data
+        return self.motors.torques(targets)
 
     def invalidate(self) -> None:
         """Call after changing the simulation's state."""

@@ -149,7 +149,10 @@ class Backend(ABC):
             self._tape = None
 
     def reset(self, ids: Tensor, qpos: Tensor, qvel: Tensor, fields: Payload | None = None) -> None:
-        """Restart some worlds, leaving the rest untouched. Fields not given return to nominal."""
+        """Restart some worlds, leaving the rest untouched. Fields not given return to nominal.
+
+        Time and activations are those of the model's keyframe `init`.
+        """
         self._reset(ids, qpos, qvel, self._record(ids, self._complete(ids, tensors(fields or {}))))
         self.diverged.index_fill_(0, ids, False)
 
@@ -170,6 +173,10 @@ class Backend(ABC):
         if name not in self._nominal:
             self._nominal[name] = Nominal(self.models, name, self.device)
         return self._nominal[name](variants)
+
+    def patched(self, name: str) -> Tensor | None:
+        """Every world's present values of a field, for reading only. None while all have their nominal ones."""
+        return self._patches.get(name)
 
     def snapshot(self) -> Snapshot:
         """All that the future of each world depends on, its variant aside."""

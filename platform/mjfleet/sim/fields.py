@@ -1,5 +1,6 @@
 """The model fields that may differ from world to world and change at a reset."""
 
+from collections.abc import Iterable
 from typing import Any, TypedDict, cast
 
 import mujoco
@@ -22,6 +23,11 @@ class Payload(TypedDict, total=False):
     kp: Tensor  # (nu,) the gain of any actuator, and the stiffness of a position servo
     kd: Tensor  # (nu,) N m s/rad
     actuator_forcerange: Tensor  # (nu, 2) N m
+    actuator_gainprm: Tensor  # (nu, 10); `kp` overrules its first column
+    actuator_biasprm: Tensor  # (nu, 10); `kp` and `kd` overrule their columns
+    jnt_actfrcrange: Tensor  # (njnt, 2) N m
+    tendon_actfrcrange: Tensor  # (ntendon, 2) N
+    pair_friction: Tensor  # (npair, 5)
 
 
 FIELDS = frozenset(Payload.__annotations__)
@@ -29,12 +35,19 @@ FIELDS = frozenset(Payload.__annotations__)
 # MuJoCo derives subtree masses and the solver's inverse weights from these.
 NEED_REFRESH = frozenset({"body_mass", "body_ipos", "body_iquat", "body_inertia", "dof_armature"})
 
-NEVER_NEGATIVE = FIELDS - {"body_ipos", "body_iquat", "gravity", "actuator_forcerange", "kp", "kd"}
+NEVER_NEGATIVE = frozenset(
+    {"body_mass", "body_inertia", "dof_armature", "dof_damping", "dof_frictionloss", "geom_friction", "pair_friction"}
+)
 
 
 def tensors(payload: Payload) -> dict[str, Tensor]:
     """The same dict, for code that goes over all fields alike."""
     return cast(dict[str, Tensor], payload)
+
+
+def in_writing_order(names: Iterable[str]) -> list[str]:
+    """`kp` and `kd` are parts of other fields, so they come after those."""
+    return sorted(names, key=lambda name: name in ("kp", "kd"))
 
 
 def read_field(model: Any, name: str) -> np.ndarray:
@@ -51,16 +64,10 @@ def read_field(model: Any, name: str) -> np.ndarray:
     return getattr(model, name)
 
 
-def position_servos(model: mujoco.MjModel) -> np.ndarray:
-    """Which actuators push with kp * (ctrl - length) - kd * velocity."""
+def gain_is_stiffness(model: mujoco.MjModel) -> np.ndarray:
+    """The actuators for which the field `kp` writes the bias too."""
     return (
         (model.actuator_gaintype == mujoco.mjtGain.mjGAIN_FIXED)
         & (model.actuator_biastype == mujoco.mjtBias.mjBIAS_AFFINE)
         & (model.actuator_gainprm[:, 0] == -model.actuator_biasprm[:, 1])
     )
-
-
-def plain_motors(model: mujoco.MjModel) -> np.ndarray:
-    """Which actuators push with gain * ctrl."""
-    fixed = model.actuator_gaintype == mujoco.mjtGain.mjGAIN_FIXED
-    return fixed & (model.actuator_biastype == mujoco.mjtBias.mjBIAS_NONE)

@@ -76,6 +76,17 @@ class Nominal:
         return values
 
 
+def initial_data(model: mujoco.MjModel) -> mujoco.MjData:
+    """At the keyframe `init`, if there is one, with delayed actuators' controls already on their way."""
+    data = mujoco.MjData(model)
+    if (key := mujoco.mj_name2id(model, mujoco.mjtObj.mjOBJ_KEY, "init")) >= 0:
+        mujoco.mj_resetDataKeyframe(model, data, key)
+    for actuator in np.flatnonzero(model.actuator_history[:, 0]):
+        held = np.full(model.actuator_history[actuator, 0], data.ctrl[model.actuator_ctrladr[actuator]])
+        mujoco.mj_initCtrlHistory(model, data, actuator, None, held)
+    return data
+
+
 def join_meshes(models: Sequence[mujoco.MjModel]) -> dict[str, np.ndarray]:
     """The `mesh_*` arrays of a model that had all the meshes of these, in order, without compiling it."""
     joined = {name: np.concatenate([getattr(model, name) for model in models]) for name in _MESH_DATA}

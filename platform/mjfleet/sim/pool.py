@@ -12,8 +12,8 @@ from torch import Tensor
 
 from mjfleet.errors import require
 from mjfleet.sim.backend import DIVERGED_SPEED, Alignment, Backend, BackendCfg, Capabilities
-from mjfleet.sim.fields import FIELDS, plain_motors, position_servos, read_field
-from mjfleet.sim.models import Combination, Models
+from mjfleet.sim.fields import FIELDS, gain_is_stiffness, in_writing_order, read_field
+from mjfleet.sim.models import Combination, Models, initial_data
 
 _STATE = mujoco.mjtState.mjSTATE_FULLPHYSICS
 _CTRL = int(mujoco.mjtState.mjSTATE_CTRL)
@@ -39,12 +39,12 @@ class PoolBackend(Backend):
         self._qvel = slice(1 + layout.nq, 1 + layout.nq + layout.nv)
         self._timestep = layout.opt.timestep
         self._initial = np.empty(mujoco.mj_stateSize(layout, _STATE))
-        mujoco.mj_getState(layout, mujoco.MjData(layout), self._initial, _STATE)
-        self._initial[0] = _HEAD_START
+        mujoco.mj_getState(layout, initial_data(layout), self._initial, _STATE)
+        self._initial[0] += _HEAD_START
         self._physics = np.tile(self._initial, (self.num_worlds, 1))
         self._wrench = np.zeros((self.num_worlds, layout.nbody, 6))
         self._wrench_used = False
-        self._servos = position_servos(layout)
+        self._servos = gain_is_stiffness(layout)
         self._native = _native_fields(layout)
         self.sensordata = torch.zeros(self.num_worlds, layout.nsensordata, device=self.device)
         self._open()
@@ -145,10 +145,13 @@ class PoolBackend(Backend):
     def _patch(self, rows: np.ndarray, fields: dict[str, Tensor]) -> np.ndarray:
         """Write fields into some worlds' models, and return those worlds' sensors."""
         values = {name: field.numpy() for name, field in fields.items()}
-        for name in values.keys() - self._native:
+        for name in in_writing_order(values.keys() - self._native):
             for world, value in zip(rows.tolist(), values[name], strict=True):
                 model = self._own_model(world)
-                read_field(model, name)[:] = value
+                if name == "kd":
+                    model.actuator_biasprm[:, 2] = -value
+                else:
+                    read_field(model, name)[:] = value
                 if name == "kp":
                     model.actuator_biasprm[self._servos, 1] = -value[self._servos]
         if values.keys() & _MOVE_FRAMES:
@@ -174,7 +177,10 @@ class PoolBackend(Backend):
 
 def _native_fields(model: mujoco.MjModel) -> set[str]:
     """The pool's own `kp` overwrites the bias of every actuator, which suits servos and motors only."""
-    return set(SUPPORTED_FIELDS) - (set() if (position_servos(model) | plain_motors(model)).all() else {"kp"})
+    if model.nu != model.nactuator:  # it counts actuators by their inputs
+        return set(SUPPORTED_FIELDS) - {"kp", "kd"}
+    unbiased = model.actuator_biastype == mujoco.mjtBias.mjBIAS_NONE
+    return set(SUPPORTED_FIELDS) - (set() if (gain_is_stiffness(model) | unbiased).all() else {"kp"})
 
 
 def _tensor(array: np.ndarray) -> Tensor:

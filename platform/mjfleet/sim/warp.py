@@ -14,8 +14,8 @@ from torch import Tensor
 from mjfleet.errors import require
 from mjfleet.sim import queries
 from mjfleet.sim.backend import DIVERGED_SPEED, Alignment, Backend, BackendCfg, Capabilities, Overflow
-from mjfleet.sim.fields import FIELDS, NEED_REFRESH, position_servos
-from mjfleet.sim.models import Combination, Models
+from mjfleet.sim.fields import FIELDS, NEED_REFRESH, gain_is_stiffness, in_writing_order
+from mjfleet.sim.models import Combination, Models, initial_data
 from mjfleet.sim.warp_engine import Engine, data_bytes, put_model, start_warp, view
 
 log = logging.getLogger(__name__)
@@ -51,8 +51,13 @@ class WarpBackend(Backend):
         self._spare = Engine(shared, layout, min(self.num_worlds, max(4, self.num_worlds // 32)), name, **buffers)
         self._mask = wp.zeros(self.num_worlds, dtype=bool, device=name)
         self._mask_view = view(self._mask)
-        self._servos = torch.tensor(position_servos(layout), dtype=torch.bool, device=self.device)
-        self._initial_history = self._main["history"][0].clone()
+        self._servos = torch.tensor(gain_is_stiffness(layout), dtype=torch.bool, device=self.device)
+        start = initial_data(layout)
+        self._initial = {
+            name: torch.tensor(getattr(start, name), dtype=torch.float32, device=self.device)
+            for name in ("time", "act", "history")
+            if np.any(getattr(start, name))
+        }
         self._queries = queries.Queries(layout, self.device)
         self._warned = 0
         self._publish()
@@ -66,6 +71,7 @@ class WarpBackend(Backend):
             not model.opt.enableflags & mujoco.mjtEnableBit.mjENBL_SLEEP,
             "the model enables sleep, whose state snapshots do not hold; remove that flag",
         )
+        require(model.nu == model.nactuator, "backend=warp has no <orientation> actuators. Use backend=pool.")
         put_model(model, {}, "cpu")
 
     @classmethod
@@ -160,7 +166,8 @@ class WarpBackend(Backend):
         self._write_fields(ids, fields)
         self._mask_view.zero_().index_fill_(0, ids, True)
         self._main.run(self._clear)  # also clears the warm start, where a NaN would outlive the new state
-        self._main["history"][ids] = self._initial_history
+        for name, values in self._initial.items():
+            self._main[name][ids] = values
         self.qpos[ids], self.qvel[ids] = qpos.float(), qvel.float()
         for rows in self._through_spare(ids, "qpos", "qvel", "geom_xpos", "geom_xmat"):
             self._spare.run(_sense)
@@ -170,7 +177,8 @@ class WarpBackend(Backend):
         mjw.reset_data(model, data, self._mask)
 
     def _write_fields(self, ids: Tensor, fields: dict[str, Tensor]) -> None:
-        for name, values in fields.items():
+        for name in in_writing_order(fields):
+            values = fields[name]
             if name == "kp":
                 self._expand("actuator_gainprm")[ids, :, 0] = values.float()
                 bias = self._expand("actuator_biasprm")

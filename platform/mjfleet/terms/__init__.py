@@ -1,6 +1,11 @@
 """The term library. A config names these without an import path: `func: track_lin_vel`."""
 
-from mjfleet.terms.actions import ControlAction, JointPositionAction
+from mjfleet.terms.actions import (
+    ControlAction,
+    IncrementalJointPositionAction,
+    JointPositionAction,
+    JointVelocityAction,
+)
 from mjfleet.terms.commands import UniformCommand, VelocityCommand
 from mjfleet.terms.curricula import advance_when, linear_schedule
 from mjfleet.terms.events import ResetJoints, ResetRoot
@@ -27,6 +32,7 @@ from mjfleet.terms.observations import (
     height_scan,
     joint_pos_rel,
     joint_sin_cos,
+    joint_targets,
     joint_vel,
     last_action,
     projected_gravity,

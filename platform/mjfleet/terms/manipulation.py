@@ -10,11 +10,10 @@ from mjfleet.env.actions import Action
 from mjfleet.env.env import Env
 from mjfleet.env.term import Command
 from mjfleet.errors import require
-from mjfleet.scene.names import as_index
 from mjfleet.scene.rotations import quat_conjugate, quat_mul, rotvec_from_quat
 from mjfleet.scene.selection import Selection
 from mjfleet.scene.sensors.contact import ContactSensor
-from mjfleet.terms.actions import servos_of
+from mjfleet.terms.actions import JointTargets
 from mjfleet.terms.commands import Range, bounds
 
 
@@ -37,13 +36,15 @@ class DifferentialIkAction(Action):
         require(len(hand.names["site"]) == 1, f"select exactly one site, not {hand.names['site']}")
         require(damping > 0, "damping must be positive")
         self.labels = ("x", "y", "z", "roll", "pitch", "yaw")[: 3 if rotation_scale is None else 6]
-        self.actuators = servos_of(env, hand)
+        self._targets = JointTargets(env, hand, "position")
+        self.actuators = self._targets.actuators
         self._env, self._hand, self._scale, self._rotation_scale = env, hand, scale, rotation_scale
-        self._site, self._columns = (int(hand.model_ids["site"][0]),), as_index(self.actuators, env.device)
+        self._site = (int(hand.model_ids["site"][0]),)
         self._damping = damping**2 * torch.eye(6, device=env.device)
         self._workspace = workspace and bounds(env, **dict(zip("xyz", workspace, strict=True)))
         self._settings = {"site": hand.names["site"][0], "joint_names": list(hand.names["joint"]), "scale": scale}
         self._settings |= {"rotation_scale": rotation_scale, "damping": damping}
+        self._settings |= {"target_range": self._targets.ranges(within_joint_limits=True)}
         self._settings |= {"workspace": workspace and [list(limits) for limits in workspace]}
         model, data = env.scene.model, mujoco.MjData(env.scene.model)
         data.qpos[:] = model.key("init").qpos
@@ -66,8 +67,8 @@ class DifferentialIkAction(Action):
         force = torch.linalg.solve_ex(
             jacobian @ jacobian.mT + self._damping, torch.cat([shift, turn], dim=1)[..., None]
         )[0]
-        targets = hand.joint_pos + (jacobian.mT @ force)[..., 0]
-        self._env.scene.ctrl[:, self._columns] = targets.clamp(*hand.joint_pos_limits.T)
+        targets = self._targets.encoders() + (jacobian.mT @ force)[..., 0]
+        self._targets.send(targets.clamp(*hand.joint_pos_limits.T))
 
     def describe(self) -> dict[str, Any]:
         return self._settings
@@ -79,15 +80,16 @@ class GripperAction(Action):
     labels = ("grip",)
 
     def __init__(self, env: Env, robot: Selection, closed: float, open: float) -> None:
-        self.actuators = servos_of(env, robot)
-        self._scene, self._columns = env.scene, as_index(self.actuators, env.device)
+        self._targets = JointTargets(env, robot, "position")
+        self.actuators = self._targets.actuators
         self._joints, self._offset, self._scale = robot.names["joint"], (open + closed) / 2, (open - closed) / 2
 
     def __call__(self, action: Tensor) -> None:
-        self._scene.ctrl[:, self._columns] = self._offset + self._scale * action.clamp(-1, 1)
+        self._targets.send((self._offset + self._scale * action.clamp(-1, 1)).expand(-1, len(self._joints)))
 
     def describe(self) -> dict[str, Any]:
-        return {"joint_names": list(self._joints), "offset": self._offset, "scale": self._scale, "clip": 1.0}
+        mapping = {"joint_names": list(self._joints), "offset": self._offset, "scale": self._scale, "clip": 1.0}
+        return mapping | {"target_range": self._targets.ranges()}
 
 
 def hand_to_object(env: Env, hand: Selection, object: Selection) -> Tensor:

@@ -5,10 +5,12 @@ from torch import Tensor
 
 from mjfleet.env.env import Env
 from mjfleet.env.term import Command
+from mjfleet.errors import unknown
 from mjfleet.scene.selection import Selection
 from mjfleet.scene.sensors.builtin import BuiltinSensor
 from mjfleet.scene.sensors.contact import ContactSensor
 from mjfleet.scene.sensors.scans import HeightScan, RayCastSensor
+from mjfleet.terms.actions import IncrementalJointPositionAction, encoders
 
 
 def base_lin_vel(env: Env, robot: Selection) -> Tensor:
@@ -22,7 +24,7 @@ def base_ang_vel(env: Env, robot: Selection) -> Tensor:
 
 
 def projected_gravity(env: Env, robot: Selection) -> Tensor:
-    """Which way is down, in the root's frame."""
+    """Which way gravity pulls, in the root's frame."""
     return robot.data.projected_gravity_b
 
 
@@ -43,13 +45,21 @@ def site_pos(env: Env, robot: Selection) -> Tensor:
 
 def joint_pos_rel(env: Env, robot: Selection) -> Tensor:
     """Joint positions as the encoders read them, less the default pose, rad."""
-    return _encoders(env, robot) - robot.default_joint_pos
+    return encoders(env, robot) - robot.default_joint_pos
 
 
 def joint_sin_cos(env: Env, robot: Selection) -> Tensor:
     """The sines, then the cosines, of joints that turn without end."""
-    angles = _encoders(env, robot)
+    angles = encoders(env, robot)
     return torch.cat([angles.sin(), angles.cos()], dim=1)
+
+
+def joint_targets(env: Env, action: str) -> Tensor:
+    """The targets that the `IncrementalJointPositionAction` of this name has added up, less the default pose, rad."""
+    terms = {name: term for name, term in env.actions.terms.items() if isinstance(term, IncrementalJointPositionAction)}
+    if action not in terms:
+        raise unknown("incremental action", action, terms)
+    return terms[action].targets - terms[action].robot.default_joint_pos
 
 
 def joint_vel(env: Env, robot: Selection) -> Tensor:
@@ -90,8 +100,3 @@ def height_scan(env: Env, sensor: HeightScan, offset: float = 0.0) -> Tensor:
 def ray_distances(env: Env, sensor: RayCastSensor) -> Tensor:
     """How far each ray gets, m."""
     return sensor.distances
-
-
-def _encoders(env: Env, robot: Selection) -> Tensor:
-    bias = env.randomizer.applied("encoder_bias")
-    return robot.joint_pos if bias is None else robot.joint_pos + bias[:, robot.qvel_ids]

@@ -76,8 +76,8 @@ def joint_pos_limits(env: Env, robot: Selection, margin: float = 0.05) -> Tensor
 
 
 def actuator_force_l2(env: Env, robot: Selection) -> Tensor:
-    """Squared torques, which is what heats a motor."""
-    return robot.data.actuator_force[:, robot.actuator_ids].square().sum(dim=1)
+    """Squared torques, which is what heats a motor. They are those that joints receive, after gears and limits."""
+    return robot.effort.square().sum(dim=1)
 
 
 def action_l2(env: Env) -> Tensor:

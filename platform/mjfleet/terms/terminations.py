@@ -25,5 +25,5 @@ def joint_outside(env: Env, robot: Selection, low: float, high: float) -> Tensor
 
 
 def illegal_contact(env: Env, sensor: ContactSensor) -> Tensor:
-    """One of the sensor's elements touches."""
-    return sensor.found.any(dim=1)
+    """One of the sensor's elements touched, in any substep."""
+    return sensor.touched.any(dim=1)

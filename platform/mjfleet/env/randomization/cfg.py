@@ -37,6 +37,8 @@ class RandomizationTermCfg:
     """For `body_force`: how long it acts."""
     steps: int | None = None
     """For `geom_size` and `mesh_scale`: how many evenly spaced sizes become variants."""
+    gain: str | None = None
+    """For `law_gain`: which of the control law's `gains`."""
 
     def __post_init__(self) -> None:
         if self.field not in PARAMETERS:
@@ -50,6 +52,8 @@ class RandomizationTermCfg:
             raise unknown(f"axis of {self.field}", axis, parameter.axes)
         require(self.axes != (), "axes must not be empty")
         require(self.names == ".*" or parameter.element != "world", f"{self.field} has no elements to name")
+        named = self.field == "law_gain"
+        require((self.gain is not None) == named, f"{self.field} {'needs' if named else 'takes no'} gain")
         if parameter.whole:
             whole = all(float(end).is_integer() for end in (*self.range, *self.limits))
             require(whole and self.distribution == "uniform", f"{self.field} takes uniform whole control steps")

@@ -11,7 +11,9 @@ from torch import Tensor
 
 from mjfleet.env import random
 from mjfleet.env.randomization import inertia
+from mjfleet.env.randomization.actuators import ActuatorFields
 from mjfleet.env.randomization.cfg import RandomizationTermCfg, Ranges, RangesCfg
+from mjfleet.env.randomization.friction import PairFriction
 from mjfleet.env.randomization.parameters import PARAMETERS
 from mjfleet.env.randomization.sampler import Sampler
 from mjfleet.env.randomization.schedule import Schedule
@@ -21,7 +23,7 @@ from mjfleet.scene.scene import Scene
 from mjfleet.sim.backend import Capabilities
 from mjfleet.sim.fields import Payload
 
-_COUNTS = {"body": "nbody", "joint": "nv", "geom": "ngeom", "actuator": "nu"}
+_COUNTS = {"body": "nbody", "joint": "nv", "geom": "ngeom", "actuator": "nactuator"}
 
 
 @dataclass
@@ -52,10 +54,12 @@ class Randomizer:
         self._reshapes = any(1 <= axis <= 6 for axes in shaping for axis in axes)
         framing = {"body_ipos", "body_iquat"} & {cfg.field for cfg in cfgs.values()}
         self._moves_frames = bool(framing) or any(axes != [0] for axes in shaping)
+        self._actuator_fields = ActuatorFields(scene, self.samplers.values())
+        self._pair_friction = PairFriction(scene, self.samplers.values())
         memory = scene.memory.scope("randomization")
         self._drawn = memory.zeros("drawn", len(self.samplers), dtype=torch.float64)
         self._edge = memory.zeros("edge", dtype=torch.long)
-        self._applied: dict[str, Tensor] = {"pd_kp": scene.motors.kp, "pd_kd": scene.motors.kd}
+        self._applied: dict[str, Tensor] = dict(scene.motors.gains)
         self._slots = {_slot(sampler): sampler.cfg.field for sampler in self.samplers.values()}
         self._for_env = [slot for slot, field in self._slots.items() if not PARAMETERS[field].writes]
         self._unread = set(self._for_env) - set(self._applied)
@@ -78,7 +82,7 @@ class Randomizer:
         if self._edges:
             chance, choice = for_edge.unbind(1)
             edge = torch.where(chance < self._probing, (choice * len(self._edges)).long(), edge)
-        terms, values = {}, {slot: self._nominal(self._slots[slot], variants) for slot in self._for_env}
+        terms, values = {}, {slot: self._nominal(slot, variants) for slot in self._for_env}
         for (name, sampler), uniforms in zip(self.samplers.items(), for_terms, strict=True):
             if name not in ranges:
                 continue
@@ -87,11 +91,12 @@ class Randomizer:
                 low, high = (self._edges.get((name, side), -2) for side in (0, 1))
                 pinned = edge == low, edge == high
             if (slot := _slot(sampler)) not in values:
-                values[slot] = self._nominal(sampler.cfg.field, variants)
+                values[slot] = self._nominal(slot, variants)
             terms[name] = sampler.draw(uniforms, ranges[name], pinned)
             sampler.apply(values[slot], terms[name])
         for_env = {slot: values.pop(slot)[..., 0] for slot in self._for_env}
-        return Draw(terms, self._lower(values, variants), for_env, edge)
+        fields = self._lower(values, variants) | self._pair_friction(terms, variants)
+        return Draw(terms, cast(Payload, fields), for_env, edge)
 
     def start_episodes(self, ids: Tensor, keys: Tensor) -> Payload:
         """Draw for some worlds, keep what the env applies, and return what the backend does."""
@@ -122,7 +127,7 @@ class Randomizer:
         extremes: dict[str, Tensor] = {}
         for name, sampler in self.samplers.items():
             cfg, slot, parameter = sampler.cfg, _slot(sampler), sampler.cfg.parameter
-            nominal = self._nominal(cfg.field, every.to(self._sim.device))
+            nominal = self._nominal(slot, every.to(self._sim.device))
             before = extremes.get(slot, nominal)
             after = [before.clone(), before.clone()]
             for values, end in zip(after, cfg.limits, strict=True):
@@ -145,20 +150,24 @@ class Randomizer:
         element = PARAMETERS[field].element
         return 1 if element == "world" else getattr(self._scene.model, _COUNTS[element])
 
-    def _nominal(self, field: str, variants: Tensor) -> Tensor:
+    def _nominal(self, slot: str, variants: Tensor) -> Tensor:
         """(worlds, elements, axes)."""
+        field = self._slots[slot]
         parameter, rows = PARAMETERS[field], len(variants)
         shape = (rows, self._count(field), 1 if parameter.lifecycle == "interval" else len(parameter.axes) or 1)
         if parameter.nominal is not None:
             return torch.full(shape, parameter.nominal, dtype=torch.float64, device=variants.device)
+        if field == "kp":
+            return self._actuator_fields.stiffness.repeat(rows, 1).view(shape)
         if parameter.writes:
             return self._sim.nominal(field, variants).view(shape)
-        return self._scene.motors.nominal[field].repeat(rows, 1).view(shape)
+        return self._scene.motors.nominal[slot].repeat(rows, 1).view(shape)
 
-    def _lower(self, values: dict[str, Tensor], variants: Tensor) -> Payload:
+    def _lower(self, values: dict[str, Tensor], variants: Tensor) -> dict[str, Tensor]:
         """From parameters to the model fields that they stand for."""
         fields = {name: value.squeeze(1 if name == "gravity" else 2) for name, value in values.items()}
-        special = {name: fields.pop(name) for name in values if PARAMETERS[name].nominal is not None}
+        of_actuators = {name: fields.pop(name) for name in list(fields) if PARAMETERS[name].element == "actuator"}
+        special = {name: fields.pop(name) for name in list(fields) if PARAMETERS[name].nominal is not None}
         for field in {field for name in special for field in PARAMETERS[name].writes} - fields.keys():
             fields[field] = self._sim.nominal(field, variants)
         if "body_iquat" in special:
@@ -172,16 +181,15 @@ class Randomizer:
                 del fields["body_ipos"], fields["body_iquat"]
         if "payload" in special:
             fields["body_mass"] += special["payload"]
-        if "motor_strength" in special:
-            fields["kp"] *= special["motor_strength"]
-            fields["kd"] *= special["motor_strength"]
-            fields["actuator_forcerange"] *= special["motor_strength"][..., None]
-        return cast(Payload, fields)
+        return fields | self._actuator_fields(of_actuators, variants)
 
 
 def _slot(sampler: Sampler) -> str:
     """Terms on one parameter act in turn on the same values, but each push has a magnitude of its own."""
-    return f"magnitude/{sampler.name}" if sampler.cfg.parameter.lifecycle == "interval" else sampler.cfg.field
+    cfg = sampler.cfg
+    if cfg.gain is not None:
+        return f"{cfg.field}/{cfg.gain}"
+    return f"magnitude/{sampler.name}" if cfg.parameter.lifecycle == "interval" else cfg.field
 
 
 def _check_triangle(low: Tensor, high: Tensor, together: bool) -> None:

@@ -57,6 +57,7 @@ PARAMETERS = {
     # Reset: applied by the env.
     "pd_kp": Parameter("actuator", positive=True),
     "pd_kd": Parameter("actuator"),
+    "law_gain": Parameter("actuator", minimum=-math.inf),
     "encoder_bias": Parameter("joint", nominal=0.0, minimum=-math.inf),  # rad
     "action_delay": Parameter("world", nominal=0.0, whole=True),  # control steps
     "observation_delay": Parameter("world", nominal=0.0, whole=True),

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from mjfleet.env import random
 from mjfleet.env.randomization.cfg import RandomizationTermCfg, Range
-from mjfleet.errors import require
+from mjfleet.errors import ConfigError
+from mjfleet.scene.actuators.description import Actuator
 from mjfleet.scene.scene import Scene
 from mjfleet.scene.selection import SceneEntityCfg
-from mjfleet.sim.fields import plain_motors, position_servos
 
 _WITHIN_3_SIGMA = math.erf(3 / math.sqrt(2))
-_OPERATIONS: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
+OPERATIONS: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
     "set": lambda old, drawn: drawn.expand_as(old),
     "scale": torch.mul,
     "add": torch.add,
@@ -56,7 +56,7 @@ class Sampler:
         return values[self._index]
 
     def apply(self, values: Tensor, drawn: Tensor) -> None:
-        values[self._index] = _OPERATIONS[self.cfg.operation](values[self._index], drawn)
+        values[self._index] = OPERATIONS[self.cfg.operation](values[self._index], drawn)
 
 
 def _elements(cfg: RandomizationTermCfg, scene: Scene) -> np.ndarray:
@@ -66,14 +66,24 @@ def _elements(cfg: RandomizationTermCfg, scene: Scene) -> np.ndarray:
         return np.zeros(1, dtype=int)
     selection = scene.select(SceneEntityCfg(cfg.entity, **{f"{kind}_names": cfg.names}))  # type: ignore[arg-type]
     ids = selection.model_ids[kind]
-    if kind == "actuator":
-        servos, explicit = position_servos(model), scene.motors.explicit
-        fitting, what = {
-            "kp": (servos, "a position servo"),
-            "kd": (servos, "a position servo"),
-            "motor_strength": (servos | plain_motors(model), "a position servo or a motor"),
-        }.get(cfg.field, (explicit, "of type pd or dc_motor"))
-        for actuator, name in zip(ids, selection.names[kind], strict=True):
-            hint = f"; its gain is pd_{cfg.field}" if explicit[actuator] else ""
-            require(fitting[actuator], f"{cfg.field} cannot apply to {name!r}, which is not {what}{hint}")
+    for actuator in selection.actuators if kind == "actuator" else ():
+        if lack := _lack(cfg, actuator):
+            raise ConfigError(f"{cfg.field} cannot apply to {actuator.name.partition('/')[2]!r}, which is not {lack}")
     return model.jnt_dofadr[ids].astype(int) if kind == "joint" else ids
+
+
+def _lack(cfg: RandomizationTermCfg, actuator: Actuator) -> str | None:
+    """What an actuator would have to be for the term to apply, unless it is that."""
+    if cfg.field == "law_gain":
+        return None if actuator.law and cfg.gain in actuator.law.gains else f"under a law with the gain {cfg.gain!r}"
+    if cfg.field in ("pd_kp", "pd_kd"):
+        return None if actuator.law else "of type pd, dc_motor or custom"
+    if cfg.field == "motor_strength":
+        return None
+    if actuator.law:
+        return f"a servo of MuJoCo's; its gain is pd_{cfg.field}"
+    if actuator.dynamics == "dcmotor":
+        return "a plain servo; vary a <dcmotor> by motor_strength"
+    if cfg.field == "kp":
+        return None if actuator.kp else "a position servo" + "; its gain is kd" * (actuator.control == "velocity")
+    return None if actuator.kp or actuator.control == "velocity" else "a position servo or a velocity servo"

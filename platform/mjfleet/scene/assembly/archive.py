@@ -10,7 +10,9 @@ import mujoco
 def write_zip(spec: mujoco.MjSpec, model: mujoco.MjModel, path: Path) -> None:
     """`MjSpec.to_zip` would leave out the assets that were read from disk."""
     key = spec.key("init")
-    key.qpos, key.ctrl = model.key("init").qpos, model.key("init").ctrl
+    key.time = model.key("init").time[0]
+    for part in ("qpos", "qvel", "act", "ctrl"):
+        setattr(key, part, getattr(model.key("init"), part))
     root = ElementTree.fromstring(spec.to_xml())
     inline = {Path(name).name: content for name, content in spec.assets.items()}
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -75,9 +75,18 @@ def compile_scene(spec: mujoco.MjSpec, parts: Mapping[str, Part]) -> mujoco.MjMo
     with within("scene"):
         model = compile_spec(spec)
     key = model.key("init")
+    mujoco.mj_setKeyframe(model, mujoco.MjData(model), key.id)
+    model.key_time[key.id] = max(part.start.time for part in parts.values())
     for name, part in parts.items():
-        key.qpos[qpos_of(model, name, part)] = part.qpos
-        key.ctrl[[model.actuator(f"{name}/{item.name}").id for item in part.spec.actuators]] = part.ctrl
+        key.qpos[qpos_of(model, name, part)] = part.start.qpos
+        if part.model.njnt:
+            first_dof = model.joint(f"{name}/{part.model.joint(0).name}").dofadr[0]
+            key.qvel[first_dof : first_dof + part.model.nv] = part.start.qvel
+        if part.actuators:
+            first = mujoco.mj_name2id(model, mujoco.mjtObj.mjOBJ_ACTUATOR, f"{name}/{part.actuators[0].name}")
+            first_ctrl, first_act = model.actuator_ctrladr[first], model.actuator_actnum[:first].sum()
+            key.ctrl[first_ctrl : first_ctrl + part.model.nu] = part.start.ctrl
+            key.act[first_act : first_act + part.model.na] = part.start.act
     return model
 
 

@@ -4,10 +4,12 @@ import mujoco
 import numpy as np
 
 from mjfleet.errors import require, unknown, within
+from mjfleet.scene.assembly.contacts import exclude_neighbours, exclude_pairs, limit_collisions
 from mjfleet.scene.cfg import EntitySettings, ModelCfg, Resize
-from mjfleet.scene.names import Patterns, find
+from mjfleet.scene.names import find
 
 _FREE = mujoco.mjtJoint.mjJNT_FREE
+_KEY_PARTS = ("qpos", "qvel", "act", "ctrl", "mpos", "mquat")
 
 
 def edit(spec: mujoco.MjSpec, source: ModelCfg, settings: EntitySettings) -> None:
@@ -26,7 +28,14 @@ def edit(spec: mujoco.MjSpec, source: ModelCfg, settings: EntitySettings) -> Non
             spec.body(site.body).add_site(name=name, pos=site.pos, group=4)
     if settings.collision_bodies is not None:
         with within("collision_bodies"):
-            _limit_collisions(spec, settings.collision_bodies)
+            limit_collisions(spec, settings.collision_bodies)
+    with within("exclude_contacts"):
+        exclude_pairs(spec, settings.exclude_contacts)
+    exclude_neighbours(spec)
+    if settings.inactive_equalities is not None:
+        with within("inactive_equalities"):
+            for index in find(settings.inactive_equalities, [item.name for item in spec.equalities], "equality"):
+                spec.equalities[index].active = False
     if not settings.own_actuators:
         _drop_actuators(spec)
     for name, actuator in settings.actuators.items():
@@ -45,9 +54,10 @@ def _set_base(spec: mujoco.MjSpec, floating: bool) -> None:
     else:
         spec.delete(root.joints[0])
     for key in spec.keys:
-        if len(key.qpos):
-            key.qpos = [*root.pos, *root.quat, *key.qpos] if floating else list(key.qpos)[7:]
-        key.qvel = []
+        # Where a freed root is, only the compiler can tell, so NaN stands for its place in the model.
+        for name, filler in (("qpos", [np.nan] * 7), ("qvel", [0.0] * 6)):
+            if values := list(getattr(key, name)):
+                setattr(key, name, [*filler, *values] if floating else values[len(filler) :])
 
 
 def _normalize(spec: mujoco.MjSpec) -> None:
@@ -64,7 +74,9 @@ def _normalize(spec: mujoco.MjSpec) -> None:
         ("geom", spec.geoms),
         ("site", spec.sites),
         ("actuator", spec.actuators),
-        ("key", [key for key in spec.keys if len(key.qpos)]),
+        ("tendon", spec.tendons),
+        ("equality", spec.equalities),
+        ("key", [key for key in spec.keys if any(len(getattr(key, part)) for part in _KEY_PARTS)]),
     ]:
         for number, element in enumerate(elements):
             if not element.name:
@@ -84,15 +96,6 @@ def _resize(spec: mujoco.MjSpec, step: Resize) -> None:
             ends = element.fromto.reshape(2, 3)
             round_section = element.type in (mujoco.mjtGeom.mjGEOM_CAPSULE, mujoco.mjtGeom.mjGEOM_CYLINDER)
             ends[:] = ends.mean(axis=0) + (ends - ends.mean(axis=0)) * step.factors[1 if round_section else 2]
-
-
-def _limit_collisions(spec: mujoco.MjSpec, patterns: Patterns) -> None:
-    bodies = spec.bodies[1:]
-    kept = find(patterns, [body.name for body in bodies], "body")
-    for number, body in enumerate(bodies):
-        for geom in body.geoms:
-            # Without an affinity, a geom meets the ground and props, but none of its kind.
-            geom.contype, geom.conaffinity = int(number in kept and bool(geom.contype or geom.conaffinity)), 0
 
 
 def _drop_actuators(spec: mujoco.MjSpec) -> None:

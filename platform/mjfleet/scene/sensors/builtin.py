@@ -17,6 +17,12 @@ _SENSOR_TYPES = {name.removeprefix("mjSENS_").lower(): kind for name, kind in mu
 class Sensor:
     """Anything in a scene that is read and not moved."""
 
+    every_substep = False
+    """Whether it needs `after_substep`, which makes the backend take substeps one at a time."""
+
+    def after_substep(self, first: bool) -> None:
+        pass
+
     def update(self, dt: float) -> None:
         """Called after each control step of `dt` seconds."""
 

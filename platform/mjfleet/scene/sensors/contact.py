@@ -30,6 +30,9 @@ class ContactSensorCfg:
     against_geoms: Patterns | None = None
     """The same for geoms, such as `terrain`."""
     type: Literal["contact"] = "contact"
+    every_substep: bool | None = None
+    """With true, `found`, `force` and the times count contacts in any substep, and with false nothing does. By
+    default they show the last substep, which is cheaper, and `touched` shows all if a term reads it."""
 
     def __post_init__(self) -> None:
         require((self.body_names is None) != (self.geom_names is None), "give either body_names or geom_names")
@@ -54,14 +57,15 @@ class ContactSensorCfg:
                 )
 
     def build(self, scene: "Scene", name: str) -> Sensor:
-        return ContactSensor(scene, name)
+        return ContactSensor(scene, name, self)
 
 
 class ContactSensor(Sensor):
     """Contact, force and air time of each selected element, as (worlds, elements, ...) tensors."""
 
-    def __init__(self, scene: "Scene", name: str) -> None:
+    def __init__(self, scene: "Scene", name: str, cfg: ContactSensorCfg) -> None:
         model, memory = scene.model, scene.memory.scope(name)
+        self._name, self._cfg, self._memory, self._stepped = name, cfg, memory, False
         parts = [model.sensor(i) for i in range(model.nsensor) if model.sensor(i).name.startswith(f"{name}:")]
         self.names = tuple(part.name.split("/", 1)[1] for part in parts if part.name.startswith(f"{name}:0:"))
         self._sim = scene.sim
@@ -74,6 +78,9 @@ class ContactSensor(Sensor):
         """s since it landed; 0 in the air."""
         self.landed_after = memory.zeros("landed_after", len(self.names))
         """s of the flight that ended in this step; otherwise 0."""
+        self._peak_force = memory.zeros("peak_force", len(self.names), 3) if cfg.every_substep else None
+        if cfg.every_substep:
+            self._watch_substeps()
 
     @property
     def data(self) -> "ContactSensor":
@@ -83,19 +90,44 @@ class ContactSensor(Sensor):
     @property
     def found(self) -> Tensor:
         """Whether the element touches."""
-        return self._sim.sensordata[:, self._counts].bool().view(-1, *self._shape).any(dim=2)
+        return self._touched if self._cfg.every_substep else self._found_now()
+
+    @property
+    def touched(self) -> Tensor:
+        """Whether it touched in any substep of the last control step."""
+        if self._cfg.every_substep is None and not self.every_substep:
+            require(not self._stepped, f"scene.sensors.{self._name}: for a term to read `touched`, set every_substep")
+            self._watch_substeps()
+        return self._touched if self.every_substep else self._found_now()
 
     @property
     def force(self) -> Tensor:
-        """N, the net contact force on the element, in the world frame."""
-        readings = self._sim.sensordata[:, self._columns].view(-1, *self._shape, 4)
-        return -readings[..., 1:].sum(2)  # MuJoCo reports the force that the element exerts
+        """N, the net contact force on the element, in the world frame. With `every_substep`, the largest."""
+        return self._force_now() if self._peak_force is None else self._peak_force
+
+    def after_substep(self, first: bool) -> None:
+        found = self._found_now()
+        self._touched.copy_(found if first else found | self._touched)
+        if (peak := self._peak_force) is not None:
+            force = self._force_now()
+            larger = force.norm(dim=2, keepdim=True) > peak.norm(dim=2, keepdim=True)
+            peak.copy_(force if first else torch.where(larger, force, peak))
 
     def update(self, dt: float) -> None:
-        found = self.found
+        found, self._stepped = self.found, True
         torch.mul(self.air_time, found, out=self.landed_after)
         self.air_time.add_(dt).masked_fill_(found, 0.0)
         self.contact_time.add_(dt).mul_(found)
+
+    def _watch_substeps(self) -> None:
+        self.every_substep, self._touched = True, self._memory.zeros("touched", len(self.names), dtype=torch.bool)
+
+    def _found_now(self) -> Tensor:
+        return self._sim.sensordata[:, self._counts].bool().view(-1, *self._shape).any(dim=2)
+
+    def _force_now(self) -> Tensor:
+        readings = self._sim.sensordata[:, self._columns].view(-1, *self._shape, 4)
+        return -readings[..., 1:].sum(2)  # MuJoCo reports the force that the element exerts
 
 
 def _select(

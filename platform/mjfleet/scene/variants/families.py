@@ -30,7 +30,14 @@ _DERIVED_OR_VISUAL = (
 )
 _IGNORED = ("body_margin", "body_contype", "body_conaffinity", "dof_length", "geom_bodyid")
 _STRUCTURE = ("body", "jnt", "dof", "site", "actuator", "tendon", "wrap", "eq", "sensor", "pair", "exclude")
-_NAMED = {"body": "nbody", "joint": "njnt", "site": "nsite", "actuator": "nu", "sensor": "nsensor", "tendon": "ntendon"}
+_NAMED = {
+    "body": "nbody",
+    "joint": "njnt",
+    "site": "nsite",
+    "actuator": "nactuator",
+    "sensor": "nsensor",
+    "tendon": "ntendon",
+}
 _ROLES = ("primitive", "visual", "collision")
 
 
@@ -80,8 +87,9 @@ class Shape:
             facts["body_pos"][body] = facts["body_quat"][body] = None  # a free body's pose is state
         scalar = model.jnt_qposadr[np.isin(model.jnt_type, SCALAR_JOINTS)]
         facts["the joints' reference positions"] = model.qpos0[scalar].tolist()
-        facts["the initial joint positions"] = self.part.qpos[scalar].tolist()
-        facts["the initial controls"] = self.part.ctrl.tolist()
+        facts["the initial joint positions"] = self.part.start.qpos[scalar].tolist()
+        for what, part in (("velocities", "qvel"), ("controls", "ctrl"), ("activations", "act")):
+            facts[f"the initial {what}"] = getattr(self.part.start, part).tolist()
         # The same geom has other ids in other variants, so references to geoms are compared by slot.
         slots, geom = {index: str(slot) for slot, index in self.geoms.items()}, mujoco.mjtObj.mjOBJ_GEOM
         for name, to_geom in [
@@ -89,7 +97,7 @@ class Shape:
             ("pair_geom2", [True] * model.npair),
             ("sensor_objid", model.sensor_objtype == geom),
             ("sensor_refid", model.sensor_reftype == geom),
-            ("wrap_objid", model.wrap_type >= mujoco.mjtWrap.mjWRAP_SPHERE),
+            ("wrap_objid", model.wrap_type >= int(mujoco.mjtWrap.mjWRAP_SPHERE)),
         ]:
             facts[name] = [slots[i] if is_geom else i for i, is_geom in zip(facts[name], to_geom, strict=True)]
         return facts

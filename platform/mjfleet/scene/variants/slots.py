@@ -74,7 +74,7 @@ def variant_table(name: str, family: Family, layout: mujoco.MjModel, first_mesh:
         first_mesh += model.nmesh
         for field in (*BODY_FIELDS, *DOF_FIELDS):
             values[field][index] = getattr(model, field)[field in BODY_FIELDS :]  # less the world body
-        values["init_qpos"][index] = shape.part.qpos
+        values["init_qpos"][index] = shape.part.start.qpos
     return VariantTable(name, elements, values)
 
 
