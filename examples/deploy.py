@@ -4,8 +4,9 @@
     mjfleet export-scene checkpoint=RUN out=scene.zip
     python examples/deploy.py policy.onnx scene.zip 0.6 0 0
 
-It needs only mujoco, numpy and onnxruntime. On a robot, `observe` would read sensors, and the
-targets would go to the motor drivers, with the metadata's gains.
+It needs only mujoco, numpy and onnxruntime. MuJoCo stands in for the mechanics alone: its actuators are switched
+off, and every gain and limit is applied here, as it must be on a robot. There, `observe` would read sensors, and
+`Driver` would be the motor drivers.
 """
 
 import json
@@ -16,21 +17,93 @@ import numpy as np
 import onnxruntime
 
 
-def observe(term: dict, data: mujoco.MjData, command: np.ndarray, last_action: np.ndarray) -> np.ndarray:
+def clamp(value: float, limits: list[float] | None) -> float:
+    return value if limits is None else min(max(value, limits[0]), limits[1])
+
+
+class Driver:
+    """Turns one actuator's target into a torque on its joint."""
+
+    def __init__(self, actuator: dict, data: mujoco.MjData) -> None:
+        law, known = actuator["law"] or {}, ("position", "velocity", "force")
+        simple = actuator["dynamics"] in ("none", "filter", "filterexact") and not actuator["delay"]
+        if actuator["transmission"] != "joint" or actuator["control"] not in known or not simple or law.get("func"):
+            raise NotImplementedError(f"add a driver for {actuator['name']} here")
+        self.actuator, self.law, self.joint = actuator, law, data.joint(actuator["target"])
+        self.dt = data.model.opt.timestep
+        self.ctrl = self.filtered = actuator["initial_ctrl"][0]
+
+    def ask(self, target: float) -> None:
+        """For a position, a velocity or a torque at the joint."""
+        self.ctrl = self.actuator["ctrl_zero"] + self.actuator["ctrl_per_unit"] * target
+
+    def torque(self) -> tuple[float, bool]:
+        """And whether a limit has cut it."""
+        actuator, position, speed = self.actuator, self.joint.qpos[0], self.joint.qvel[0]
+        ctrl = self.filter(clamp(self.ctrl, actuator["ctrl_range"]))
+        target = (ctrl - actuator["ctrl_zero"]) / actuator["ctrl_per_unit"]
+        wanted = torque = {
+            "position": actuator["kp"] * (target - position) - actuator["kd"] * speed,
+            "velocity": actuator["kd"] * (target - speed),
+            "force": target,
+        }[actuator["control"]]
+        if self.law.get("velocity_limit"):
+            stall, used = self.law["stall_effort"] or self.law["effort_limit"], speed / self.law["velocity_limit"]
+            torque = clamp(torque, [stall * (-1 - used), stall * (1 - used)])
+        torque = clamp(torque, actuator["force_range"])
+        return torque, torque != wanted
+
+    def filter(self, ctrl: float) -> float:
+        if self.actuator["dynamics"] == "none":
+            return ctrl
+        before, share = self.filtered, self.dt / self.actuator["time_constant"]
+        share = share if self.actuator["dynamics"] == "filter" else 1 - np.exp(-share)
+        self.filtered = clamp(before + share * (ctrl - before), self.actuator["activation_range"])
+        return before
+
+
+class Robot:
+    def __init__(self, scene_file: str, actuators: list[dict]) -> None:
+        self.model = mujoco.MjSpec.from_zip(scene_file).compile()
+        self.model.opt.disableflags |= mujoco.mjtDisableBit.mjDSBL_ACTUATION
+        self.data, self.damping = mujoco.MjData(self.model), self.model.dof_damping.copy()
+        mujoco.mj_resetDataKeyframe(self.model, self.data, self.model.key("init").id)
+        self.drivers = {actuator["name"]: Driver(actuator, self.data) for actuator in actuators}
+
+    def substep(self) -> None:
+        model, data = self.model, self.data
+        implicit = "IMPLICIT" in mujoco.mjtIntegrator(model.opt.integrator).name
+        torques, damping = np.zeros((2, model.nv))
+        dofs = [(driver, model.jnt_dofadr[driver.joint.id]) for driver in self.drivers.values()]
+        for driver, dof in dofs:
+            torque, limited = driver.torque()
+            torques[dof] += torque
+            damping[dof] += driver.actuator["kd"] if implicit and not limited and not driver.law else 0.0
+        for driver, dof in dofs:  # a joint's own limit is on the sum
+            torques[dof] = clamp(torques[dof], driver.actuator["shared_force_range"])
+        # A real driver damps at many kHz. At this timestep, that takes MuJoCo's implicit damping in its place.
+        model.dof_damping[:], data.qfrc_applied[:] = self.damping + damping, torques + damping * data.qvel
+        mujoco.mj_step(model, data)
+
+
+def observe(term: dict, robot: Robot, command: np.ndarray, last_action: np.ndarray, time: float) -> np.ndarray:
+    data = robot.data
     match term["func"]:
         case "base_lin_vel" | "base_ang_vel" | "projected_gravity":
             root = data.joint(int(data.model.body(f"{term['entity']}/{term['root_body']}").jntadr[0]))
             mujoco.mju_quat2Mat(axes := np.zeros(9), root.qpos[3:])
             if term["func"] == "base_ang_vel":
                 return root.qvel[3:]  # MuJoCo keeps this in the body's frame
-            return (root.qvel[:3] if term["func"] == "base_lin_vel" else (0, 0, -1)) @ axes.reshape(3, 3)
+            gravity = robot.model.opt.gravity
+            down = gravity / np.linalg.norm(gravity) if gravity.any() else (0, 0, -1)
+            return (root.qvel[:3] if term["func"] == "base_lin_vel" else down) @ axes.reshape(3, 3)
         case "joint_pos_rel":
             angles = [data.joint(f"{term['entity']}/{name}").qpos[0] for name in term["joint_names"]]
             return np.subtract(angles, term["default_pos"])
         case "joint_vel":
             return np.array([data.joint(f"{term['entity']}/{name}").qvel[0] for name in term["joint_names"]])
         case "gait_phase":
-            angle = 2 * np.pi * data.time / term["params"]["period"]
+            angle = 2 * np.pi * time / term["params"]["period"]
             return np.array([np.sin(angle), np.cos(angle)])
         case "last_action":
             return last_action
@@ -39,27 +112,44 @@ def observe(term: dict, data: mujoco.MjData, command: np.ndarray, last_action: n
     raise NotImplementedError(f"add the observation {term['func']} here")
 
 
+def act(term: dict, robot: Robot, action: np.ndarray, targets: dict[str, float]) -> None:
+    """`targets` keeps the last target of each joint."""
+    incremental = term["func"] == "IncrementalJointPositionAction"
+    if not incremental and term["func"] not in ("JointPositionAction", "JointVelocityAction", "ControlAction"):
+        raise NotImplementedError(f"add the action {term['func']} here")
+    limit, drivers = term["clip"] or np.inf, [robot.drivers[name] for name in term["actuator_names"]]
+    values = np.add(term["offset"], term["scale"] * np.clip(action, -limit, limit))
+    for number, (label, value, limits) in enumerate(zip(term["labels"], values, term["target_range"], strict=True)):
+        if term["func"] == "ControlAction":
+            drivers[number].ctrl = clamp(value, limits)
+            continue
+        own = [driver for driver in drivers if driver.joint.name.partition("/")[2] == label]
+        if incremental:
+            position = own[0].joint.qpos[0]
+            start = targets.get(label, position) if term["relative_to"] == "target" else position
+            value = targets[label] = clamp(start + value, limits)
+        for driver in own:
+            driver.ask(value)
+
+
 def walk(policy_file: str, scene_file: str, command: np.ndarray, seconds: float = 6.0) -> np.ndarray:
     """The scene's `qpos` after each control step."""
     session = onnxruntime.InferenceSession(policy_file)
     metadata = json.loads(session.get_modelmeta().custom_metadata_map["mjfleet"])
-    group, (joints,) = metadata["observations"]["actor"], metadata["actions"]
-    if joints["func"] != "JointPositionAction" or set(joints["control"]) != {"position"}:
-        raise NotImplementedError("this example drives position servos only")
-    model = mujoco.MjSpec.from_zip(scene_file).compile()
-    data = mujoco.MjData(model)
-    mujoco.mj_resetDataKeyframe(model, data, model.key("init").id)
-    actuators = [model.actuator(name).id for name in joints["actuator_names"]]
-    action, history, path = np.zeros(len(actuators)), [], []
-    for _ in range(round(seconds / metadata["control_period"])):
-        values = [(observe(term, data, command, action), term) for term in group["terms"]]
+    robot, group = Robot(scene_file, metadata["actuators"]), metadata["observations"]["actor"]
+    ends = np.cumsum([len(term["labels"]) for term in metadata["actions"]])
+    action, targets, history, path = np.zeros(ends[-1]), {}, [], []
+    for step in range(round(seconds / metadata["control_period"])):
+        time = step * metadata["control_period"]
+        values = [(observe(term, robot, command, action, time), term) for term in group["terms"]]
         frame = np.concatenate([np.clip(x, *(term["clip"] or (-np.inf, np.inf))) * term["scale"] for x, term in values])
         history = [*history[1:], frame] if history else [frame] * group["history"]
         action = session.run(["actions"], {"observations": np.concatenate(history, dtype=np.float32)[None]})[0][0]
-        limit = joints["clip"] or np.inf
-        data.ctrl[actuators] = np.add(joints["offset"], joints["scale"] * np.clip(action, -limit, limit))
-        mujoco.mj_step(model, data, metadata["substeps"])
-        path.append(data.qpos.copy())
+        for term, part in zip(metadata["actions"], np.split(action, ends[:-1]), strict=True):
+            act(term, robot, part, targets)
+        for _ in range(metadata["substeps"]):
+            robot.substep()
+        path.append(robot.data.qpos.copy())
     return np.array(path)
 
 

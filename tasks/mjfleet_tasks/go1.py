@@ -35,12 +35,16 @@ _LEG = {
 _CORNERS = {"FR": (1, -1), "FL": (1, 1), "RR": (-1, -1), "RL": (-1, 1)}
 _FOOT = (0, 0, -0.213)  # m, in the calf
 _FOOT_RADIUS = 0.023  # m
+_WHEEL_RADIUS, _WHEEL_MASS = 0.06, 0.4  # m, kg
 _SHELL, _DARK = (0.8, 0.82, 0.85, 1), (0.16, 0.17, 0.2, 1)
 _GEOM = mujoco.mjtGeom
 
 
-def spec(leg_collisions: bool = False) -> mujoco.MjSpec:
-    """Only the feet collide, which is all that flat ground needs. `leg_collisions` adds calves and trunk."""
+def spec(leg_collisions: bool = False, wheels: bool = False) -> mujoco.MjSpec:
+    """Only the feet collide, which is all that flat ground needs. `leg_collisions` adds calves and trunk.
+
+    `wheels` puts one in the place of each foot. Unitree makes no such Go1, so their figures are ours.
+    """
     model = mujoco.MjSpec()
     model.modelname = "go1"
     model.compiler.degree = False
@@ -60,7 +64,10 @@ def spec(leg_collisions: bool = False) -> mujoco.MjSpec:
         _shape(thigh, type=_GEOM.mjGEOM_CAPSULE, size=(0.019, 0, 0), fromto=(0, 0, 0, *_FOOT), rgba=_SHELL)
         shin = (0, 0, 0, 0, 0, -0.19)
         _shape(calf, leg_collisions, type=_GEOM.mjGEOM_CAPSULE, size=(0.01, 0, 0), fromto=shin, rgba=_DARK)
-        _shape(calf, True, name=f"{corner}_foot", size=(_FOOT_RADIUS, 0, 0), pos=_FOOT, rgba=_DARK)
+        if wheels:
+            _add_wheel(calf, corner, left)
+        else:
+            _shape(calf, True, name=f"{corner}_foot", size=(_FOOT_RADIUS, 0, 0), pos=_FOOT, rgba=_DARK)
         calf.add_site(name=f"{corner}_foot", pos=_FOOT, group=5)
     return model
 
@@ -72,6 +79,15 @@ def _add_link(parent: mujoco.MjsBody, name: str, link: Link, mirror: np.ndarray)
     body.iquat = (link.axes[0], *(mirror.prod() * mirror * link.axes[1:]))
     body.add_joint(name=f"{name}_joint", axis=link.axis, range=link.range)
     return body
+
+
+def _add_wheel(calf: mujoco.MjsBody, corner: str, left: int) -> None:
+    wheel = calf.add_body(name=f"{corner}_wheel", pos=np.add(_FOOT, (0, 0.03 * left, 0)))
+    wheel.add_joint(name=f"{corner}_wheel_joint", axis=(0, 1, 0))
+    # A rounded tyre meets the ground in one point, however the leg leans.
+    tyre = (_WHEEL_RADIUS, 0.025, _WHEEL_RADIUS)
+    _shape(wheel, True, name=f"{corner}_foot", type=_GEOM.mjGEOM_ELLIPSOID, size=tyre, mass=_WHEEL_MASS, rgba=_DARK)
+    _shape(wheel, type=_GEOM.mjGEOM_BOX, size=(0.04, 0.026, 0.006), mass=0, rgba=_SHELL)  # a spoke, to see it turn
 
 
 def _shape(body: mujoco.MjsBody, collides: bool = False, **attributes: Any) -> None:

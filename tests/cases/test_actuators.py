@@ -182,8 +182,11 @@ def test_motor_strength_scales_the_force_of_any_actuator(kind, backend):
     """So a rotor with half the strength moves as one with twice the inertia does."""
     limit = 'actuatorfrcrange="-9 9"'
     terms = {"weak": Term("motor_strength", (0.5, 0.5))}
-    env = rotor(STRENGTH_CASES[kind], tendon=limit, randomization=terms, backend=backend)
-    xml = ROTOR.format(actuators=STRENGTH_CASES[kind], joint="", tendon=limit)
+    # Warp's implicit integrator leaves out a muscle's dependence on speed, which MuJoCo's has.
+    xml = ROTOR.format(actuators=STRENGTH_CASES[kind], joint="", tendon=limit).replace("implicitfast", "Euler")
+    cfg = passive_task(entity(xml), actions={"a": ActionTermCfg("ControlAction")}, randomization=terms)
+    env = make_env(cfg, 1, backend)
+    env.reset()
     heavy = mujoco.MjModel.from_xml_string(xml.replace(".5 .5 .5", "1 1 1"))
     data = mujoco.MjData(heavy)
     data.qvel[0], data.ctrl[:], data.act[:] = 1.0, 0.8, env.scene.model.key("init").act

@@ -65,7 +65,15 @@ def test_term_with_a_small_or_late_effect_is_accepted(term):
     assert Task(arm(term), 2).ineffective() == {}
 
 
-@pytest.mark.parametrize("name", ["cartpole", "go1_flat", "go1_rough", "lift"])
+def test_friction_counts_however_far_the_ground_is():
+    high = ("scene.entities.robot.init_state.pos=[0,0,30]", "+scene.entities.robot.params.leg_collisions=true")
+    trunk = {"trunk": Term("geom_friction", (0.2, 0.6), names="trunk")}
+    assert all(
+        Task(task(name, *high, randomization=trunk), 2).ineffective() == {} for name in ("go1_flat", "go1_rough")
+    )
+
+
+@pytest.mark.parametrize("name", ["cartpole", "go1_flat", "go1_rough", "go1_wheeled", "lift"])
 def test_shipped_terms_all_have_an_effect(name):
     assert Task(task(name), 8).ineffective() == {}
 

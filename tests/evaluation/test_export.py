@@ -9,8 +9,17 @@ import onnxruntime
 import pytest
 import torch
 
-from helpers import GO1_POLICY, ROOT, read_json, task
-from mjfleet import NetworkCfg, make_env
+from helpers import GO1_POLICY, ROOT, entity, passive_task, read_json, task
+from mjfleet import (
+    ActionTermCfg,
+    ActuatorCfg,
+    NetworkCfg,
+    ObservationGroupCfg,
+    ObservationTermCfg,
+    SceneBuilder,
+    make_env,
+)
+from mjfleet.env.task import Task
 from mjfleet.evaluation.subjects import load_subjects
 from mjfleet.learn.export import to_onnx
 from mjfleet.learn.networks import Policy
@@ -79,6 +88,42 @@ def test_example_walks_the_exported_policy_from_its_metadata(cli):
         np.testing.assert_allclose(session.run(None, {"observations": seen.numpy()})[0], policy(seen), atol=1e-5)
         seen = env.step(policy(seen)).observations["actor"]
         np.testing.assert_allclose(env.sim.qpos[0], expected, atol=1e-3)
+
+
+LIMITED = """<mujoco><compiler angle="radian"/><option integrator="implicitfast" timestep=".004"/><worldbody>
+  <body><joint name="a" armature=".1" actuatorfrcrange="-2 1"/><geom size=".1"/></body>
+  <body pos="1 0 0"><joint name="b" armature=".1" range="-.3 .2"/><geom size=".1"/></body>
+  <body pos="2 0 0"><joint name="c" armature=".1"/><geom size=".1"/></body>
+  <body pos="3 0 0"><joint name="d" armature=".1"/><geom size=".1"/></body>
+  <body pos="4 0 0"><joint name="e" armature=".1"/><geom size=".1"/></body></worldbody>
+  <actuator><position joint="a" kp="9" gear="-2" ctrlrange="-.8 .4" timeconst=".05"/>
+    <position joint="b" kp="20" kv="2"/>
+    <velocity joint="c" kv="2" ctrlrange="-1 1" forcerange="-.7 .7"/><motor joint="d" gear="3" ctrlrange="-.2 .1"/>
+  </actuator></mujoco>"""
+
+
+def test_example_applies_every_clamp_of_training_by_itself():
+    def on(joints, **params):
+        return {"robot": {"joint_names": joints}, **params}
+
+    motor = ActuatorCfg("e", "dc_motor", kp=30, kd=1, effort_limit=2, velocity_limit=1.5, stall_effort=3)
+    actions = {
+        "position": ActionTermCfg("JointPositionAction", on("a|e", clip=2)),
+        "steps": ActionTermCfg("IncrementalJointPositionAction", on("b", scale=0.1)),
+        "speed": ActionTermCfg("JointVelocityAction", on("c")),
+        "torque": ActionTermCfg("ControlAction", on("d")),
+    }
+    seen = {"actor": ObservationGroupCfg({"clock": ObservationTermCfg("gait_phase", {"period": 1.0})})}
+    cfg = passive_task(entity(LIMITED, actuators={"e": motor}), actions=actions, observations=seen)
+    policy = Policy(NetworkCfg(()), 2, 5, torch.device("cpu")).requires_grad_(False)
+    policy.head.weight.fill_(3.0)
+    Path("policy.onnx").write_bytes(to_onnx(policy, Task(cfg, 1).interface))
+    SceneBuilder(cfg.scene).to_zip("scene.zip")
+    env = make_env(cfg, 1)
+    observations = env.reset()
+    for expected in runpy.run_path(str(EXAMPLE))["walk"]("policy.onnx", "scene.zip", None, 2.0):
+        observations = env.step(policy(observations["actor"])).observations
+        np.testing.assert_allclose(env.sim.qpos[0], expected, atol=1e-4)
 
 
 def test_export_needs_an_onnx_name(cli):

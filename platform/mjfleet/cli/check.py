@@ -10,9 +10,10 @@ from mjfleet.cli.hydra_edge import launch
 from mjfleet.cli.schema import TrainCommand, build_task
 from mjfleet.cli.tables import print_table
 from mjfleet.config import build, plain
+from mjfleet.diagnosis.findings import examine
+from mjfleet.diagnosis.rest import Trial, try_zero_action
 from mjfleet.env.task import Task
 from mjfleet.errors import ConfigError, require
-from mjfleet.evaluation.checkup import Trial, try_zero_action
 from mjfleet.fleet.footprint import bytes_per_world, require_room_to_plan
 from mjfleet.fleet.machine import available_memory, local_capacity
 from mjfleet.fleet.placement import place_backend
@@ -48,7 +49,15 @@ def _job(config: dict[str, Any]) -> None:
     )
     trial = try_zero_action(task, backend)
     print(f"\nSpeed: {trial.steps_per_s:,.0f} steps/s, with {trial.worlds} worlds in one {backend.name} shard.")
-    print(f"Under zero action for {trial.seconds:g} s: {_verdict(trial)}")
+    findings = examine(task)
+    faults = findings.refused + findings.faults
+    for title, lines in (("Faults", faults), ("Advice", findings.advice)):
+        if lines:
+            print(f"\n{title}", *(f" - {line}" for line in lines), sep="\n")
+    if not faults:
+        print("\nEvery action and randomization term has an effect, and no links start inside each other.")
+    print(f"\nUnder zero action for {trial.seconds:g} s: {_verdict(trial, sound=not faults)}")
+    require(not findings.refused, f"training would refuse this task. {' '.join(findings.refused)}")
 
 
 def _section(title: str, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -92,11 +101,18 @@ def _support(task: Task, backend: BackendCfg, cfg: TrainCommand) -> Sequence[str
     return backend.name, "supports it", memory
 
 
-def _verdict(trial: Trial) -> str:
+def _verdict(trial: Trial, sound: bool) -> str:
+    if trial.stable and sound:
+        return f"stable. None of {trial.worlds} worlds failed, and they came to rest in their initial pose."
     if trial.stable:
-        return f"stable. None of {trial.worlds} worlds failed, and they came to rest."
+        return "at rest, but only with the faults above."
     if not trial.failures:
-        return f"not at rest. No world failed, but joints still move at {trial.speed:.2g} rad/s."
+        moving = f"not at rest. No world failed, but joints still move at {trial.speed:.2g} rad/s or m/s."
+        drifted = (
+            f"the pose does not hold: {trial.drift}. Start from a pose that the robot can keep (init_state), raise "
+            "the gains or the effort limits, or give ControlAction `offset: initial`."
+        )
+        return drifted if trial.at_rest else f"{moving}\nAlso, {drifted}" if trial.drift else moving
     causes = ", ".join(f"{count} by {cause}" for cause, count in trial.failures.items())
     advice = (
         "Lower scene.option.timestep or the gains, or add armature."

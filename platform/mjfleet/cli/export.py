@@ -1,6 +1,7 @@
 """`mjfleet export` and `mjfleet export-scene`."""
 
 import json
+import logging
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,14 +11,18 @@ from mjfleet.cli.arguments import Arguments
 from mjfleet.cli.hydra_edge import launch
 from mjfleet.cli.outputs import output_file
 from mjfleet.cli.restoring import TASK_KEYS, launch_with_checkpoints
-from mjfleet.cli.schema import ExportSceneCommand, build_task
-from mjfleet.config import build, plain
+from mjfleet.cli.schema import ExportSceneCommand, TaskKeys, build_task
+from mjfleet.config import build, imports_limited_to, plain
+from mjfleet.env.interface import Interface, difference
 from mjfleet.env.randomization.sizes import scene_with_sizes
-from mjfleet.errors import require
+from mjfleet.env.released import task_for
+from mjfleet.errors import ConfigError, require
 from mjfleet.evaluation.subjects import load_subjects
-from mjfleet.learn.checkpoint import write_atomically
+from mjfleet.learn.checkpoint import Checkpoint, write_atomically
 from mjfleet.learn.export import to_onnx
 from mjfleet.scene.assembly.builder import SceneBuilder
+
+log = logging.getLogger(__name__)
 
 METADATA_FORMAT = 1
 
@@ -30,11 +35,33 @@ def policy(arguments: Sequence[str]) -> None:
     require(isinstance(location, str) and not parsed.flags, "give checkpoint=FOLDER, and optionally out=policy.onnx")
     subject, *others = load_subjects(location)
     require(not others, f"{location} holds several runs. Choose one, such as {location}/0")
-    out, interface = output_file(parsed.value("out") or "policy.onnx", ".onnx"), subject.checkpoint.interface
+    out, interface = output_file(parsed.value("out") or "policy.onnx", ".onnx"), _with_limits(subject.checkpoint)
     metadata = {"format": METADATA_FORMAT, **interface, "observations": {"actor": interface["observations"]["actor"]}}
     write_atomically(out, to_onnx(subject.brain.on(torch.device("cpu")), metadata))
     write_atomically(out.with_suffix(".json"), json.dumps(metadata, indent=2).encode())
     print(f"Wrote {out}. Its metadata is inside it, and in {out.with_suffix('.json')}")
+
+
+def _with_limits(checkpoint: Checkpoint) -> Interface:
+    """Format 1 did not store the actuators' limits, so they are read from its task, if that can still be built."""
+    stored = checkpoint.interface
+    if "actuators" in stored:
+        return stored
+    try:
+        require(checkpoint.config, "it has no config")
+        keys = {key: (checkpoint.config or {})[key] for key in ("task", "scene", "randomization")}
+        with imports_limited_to(()):
+            rebuilt = task_for(stored, build_task(build(TaskKeys, keys)), 1, 0).interface
+        require(not (changed := difference(stored, rebuilt)), f"its task has changed: {changed}")
+    except ConfigError as error:
+        log.warning(
+            "The metadata lacks the control ranges and joint force limits that training applied. This checkpoint is "
+            "from before they were stored, and its task cannot be rebuilt (%s). To have them, resume it for one "
+            "iteration and export again.",
+            error,
+        )
+        return stored
+    return rebuilt
 
 
 def scene(arguments: Sequence[str]) -> None:

@@ -18,7 +18,7 @@ COMMANDS = {
     "export": ("mjfleet.cli.export:policy", "Write a policy as ONNX", "checkpoint=DIR out=policy.onnx"),
     "export-scene": ("mjfleet.cli.export:scene", "Write a task's scene as a zip", "task=go1_flat out=scene.zip"),
     "new": ("mjfleet.cli.new:main", "Write a first task for your own robot", "model=ROBOT.xml out=FOLDER"),
-    "check": ("mjfleet.cli.check:main", "Show a task's layout, memory, speed and stability", "task=go1_flat"),
+    "check": ("mjfleet.cli.check:main", "Try a task, and name what is wrong with it", "task=go1_flat"),
     "list": ("mjfleet.cli.listing:main", "List the tasks and the other config choices", "[task]"),
     "bench": ("mjfleet.cli.bench:main", "Time each layer beside raw physics", "task=go1_flat out=bench.json"),
     "dashboard": ("mjfleet.cli.dashboard:main", "Save a wandb workspace for the runs", "logger.entity=TEAM"),

@@ -14,6 +14,7 @@ from torch import Tensor
 from mjfleet.env.env import Env
 from mjfleet.env.randomization.cfg import Ranges
 from mjfleet.sim.backend import BackendCfg
+from mjfleet.sim.models import initial_data
 
 if TYPE_CHECKING:
     from mjfleet.env.task import Task
@@ -103,20 +104,27 @@ def _twins(task: "Task", conditions: Sequence[Condition], variants: np.ndarray, 
     blueprint = task.blueprint(world_ids, BackendCfg(), rows)
     if touching:
         models, root = blueprint.models, task.probe_of(variants[0]).scene.entities[touching].root_body
-        margin = 2 * models.layout.stat.extent
+        margin = _span(models.layout, np.abs(task.origins[:, 2]).max())
         compiled = {combination: _touching(model, root, margin) for combination, model in models.compiled.items()}
         blueprint.models = replace(models, layout=_touching(models.layout, root, margin), compiled=compiled)
     return Env(blueprint)
+
+
+def _span(model: mujoco.MjModel, height: float) -> float:
+    """m, more than lies between any two geoms at the start, on ground of this height."""
+    mujoco.mj_kinematics(model, data := initial_data(model))
+    return 1 + 2 * float(height + np.linalg.norm(data.geom_xpos, axis=1).max(initial=0))
 
 
 def _touching(model: mujoco.MjModel, root: int, margin: float) -> mujoco.MjModel:
     """With margins so wide that a tree is in contact with all that it can ever meet, or else with itself."""
     model = copy.copy(model)
     others = (model.body_rootid != root) | (model.body_weldid == 0)
-    solid = (model.geom_contype | model.geom_conaffinity != 0) & (model.geom_type != mujoco.mjtGeom.mjGEOM_HFIELD)
+    solid = model.geom_contype | model.geom_conaffinity != 0
     around = solid & others[model.geom_bodyid]
-    model.geom_margin[around if around.any() or model.nhfield else solid] = margin
-    model.geom_margin[model.geom_type == mujoco.mjtGeom.mjGEOM_HFIELD] = min(margin, 0.3)  # m; each cell in reach costs
+    model.geom_margin[around if around.any() else solid] = margin
+    rough = model.geom_type == mujoco.mjtGeom.mjGEOM_HFIELD  # each of its cells would be in reach
+    model.geom_type[rough], model.geom_rbound[rough] = mujoco.mjtGeom.mjGEOM_PLANE, 0
     model.body_margin[:] = model.pair_margin[:] = margin
     return model
 

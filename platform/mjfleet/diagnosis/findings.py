@@ -1,0 +1,38 @@
+"""All that is wrong with a task, each with its fix."""
+
+from dataclasses import dataclass
+
+from mjfleet.diagnosis.actions import action_faults
+from mjfleet.diagnosis.physics import slow_settings
+from mjfleet.env.randomization.effects import idle_terms
+from mjfleet.env.task import Task
+
+
+@dataclass
+class Findings:
+    refused: list[str]
+    """Training would not start."""
+    faults: list[str]
+    """It would start, on a robot that does not behave as its author meant."""
+    advice: list[str]
+
+
+def examine(task: Task) -> Findings:
+    ineffective = task.ineffective()
+    faults = [overlap.advice() for overlap in task.overlaps()]
+    faults += [
+        f"task.actions.{term}: {label} does nothing: {fault}" for (term, label), fault in action_faults(task).items()
+    ]
+    refused = [f"{key}: {reason}" for key, reason in ineffective.items()]
+    return Findings(refused, faults, _masked_frictions(task, ineffective) + slow_settings(task.probe))
+
+
+def _masked_frictions(task: Task, ineffective: dict[str, str]) -> list[str]:
+    """The larger friction of two geoms counts, so a range may work in part only."""
+    terms = task.cfg.randomization if task.cfg.ranges.enabled else {}
+    names = [name for name, term in terms.items() if term.field == "geom_friction"]
+    names = [name for name in names if f"task.randomization.{name}" not in ineffective]
+    return [
+        f"task.randomization.{name}, in the lowest quarter of its range: {reason}"
+        for name, reason in idle_terms(task, names, (0.0, 0.25)).items()
+    ]
