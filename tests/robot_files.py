@@ -72,3 +72,35 @@ def arm_package(folder="arm_description", urdf="arm_description/urdf/arm.urdf"):
     write(f"{folder}/meshes/visual/base.STL", cube_stl(0.3))
     write(f"{folder}/meshes/collision/base.STL", cube_stl(0.1))
     return write(urdf, ARM)
+
+
+def cube_dae():
+    """In millimetres, with y up: a red cube of 100 at the origin, and a blue one that nested nodes put at y = 200."""
+    numbers = " ".join(map(str, cube_faces(100).ravel()))
+    colours = {"red": "1 0 0 1", "blue": "0 0 1 1"}
+    effects = "".join(
+        f'<effect id="{name}-effect"><profile_COMMON><technique sid="t"><phong><diffuse><color>{rgba}</color></diffuse>'
+        "</phong></technique></profile_COMMON></effect>"
+        for name, rgba in colours.items()
+    )
+    materials = "".join(f'<material id="{name}"><instance_effect url="#{name}-effect"/></material>' for name in colours)
+    cube = """<instance_geometry url="#cube"><bind_material><technique_common>
+      <instance_material symbol="paint" target="#{}"/></technique_common></bind_material></instance_geometry>"""
+    return f"""<COLLADA xmlns="http://www.collada.org/2005/11/COLLADASchema" version="1.4.1">
+    <asset><unit name="millimetre" meter="0.001"/><up_axis>Y_UP</up_axis></asset>
+    <library_effects>{effects}</library_effects><library_materials>{materials}</library_materials>
+    <library_geometries><geometry id="cube"><mesh>
+      <source id="points"><float_array id="numbers" count="108">{numbers}</float_array><technique_common>
+        <accessor source="#numbers" count="36" stride="3">
+          <param name="X" type="float"/><param name="Y" type="float"/><param name="Z" type="float"/>
+        </accessor></technique_common></source>
+      <vertices id="corners"><input semantic="POSITION" source="#points"/></vertices>
+      <triangles count="12" material="paint"><input semantic="VERTEX" source="#corners" offset="0"/>
+        <p>{" ".join(map(str, range(36)))}</p></triangles>
+    </mesh></geometry></library_geometries>
+    <library_visual_scenes><visual_scene id="scene">
+      <node id="first">{cube.format("red")}</node>
+      <node id="turned"><rotate>0 0 1 90</rotate>
+        <node id="second"><translate>200 0 0</translate>{cube.format("blue")}</node></node>
+    </visual_scene></library_visual_scenes>
+    <scene><instance_visual_scene url="#scene"/></scene></COLLADA>"""

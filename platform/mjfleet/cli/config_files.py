@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib import metadata, util
 from pathlib import Path
@@ -46,6 +46,16 @@ def config_folders(own: Sequence[str | Path]) -> list[Path]:
         roots = (found.submodule_search_locations or [str(Path(str(found.origin)).parent)]) if found else ()
         folders += [Path(root, "conf") for root in roots if Path(root, "conf").is_dir()]
     return folders
+
+
+def chosen_files(folders: Sequence[Path], choices: Mapping[str, Any]) -> list[tuple[Path, Path]]:
+    """The user's files among Hydra's choice for each group, each after the folder that it is in. The task is first."""
+    chosen = []
+    for key in sorted(choices, key=lambda key: key != "task"):
+        group = key.partition("@")[0]
+        found = [(folder, file) for folder in folders if (file := _config_file(folder / group / str(choices[key])))]
+        chosen += found[:1]
+    return chosen
 
 
 @contextmanager
@@ -105,11 +115,14 @@ class _Source(ConfigSource):
         return ConfigResult(self.provider, self.full_path(), OmegaConf.create(content), header)
 
     def _file(self, config_path: str) -> Path | None:
-        wanted = Path(self.path, config_path)
-        names = {wanted.name, unicodedata.normalize("NFD", wanted.name)}  # macOS has the second in file names
-        files = [file for file in wanted.parent.glob("*") if is_yaml(file) and names & {file.name, file.stem}]
-        require(len(files) < 2, f"{' and '.join(map(str, files))} have the same name; remove one")
-        return files[0] if files else None
+        return _config_file(Path(self.path, config_path))
+
+
+def _config_file(wanted: Path) -> Path | None:
+    names = {wanted.name, unicodedata.normalize("NFD", wanted.name)}  # macOS has the second in file names
+    files = [file for file in wanted.parent.glob("*") if is_yaml(file) and names & {file.name, file.stem}]
+    require(len(files) < 2, f"{' and '.join(map(str, files))} have the same name; remove one")
+    return files[0] if files else None
 
 
 class _Loader(yaml.SafeLoader):

@@ -11,13 +11,15 @@ from typing import Any
 import hydra
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from mjfleet.cli.arguments import Arguments
 from mjfleet.cli.config_files import CONF, config_folders, searching
+from mjfleet.cli.scene_files import locate_files
 from mjfleet.errors import ConfigError, RunError, require, unknown
 
 # A run has its own folder and logging, so Hydra's are switched off.
@@ -33,7 +35,7 @@ def launch(base: Mapping[str, Any], name: str, arguments: Arguments, job: Callab
 
     def run(config: DictConfig) -> Any:
         try:
-            return job(_resolve(config, folders))
+            return job(_resolve(config, folders, HydraConfig.get()))
         except (ConfigError, RunError) as error:
             if in_sweep:  # its other jobs go on, and Hydra names the one that failed
                 raise
@@ -55,16 +57,19 @@ def compose(base: Mapping[str, Any], name: str, arguments: Arguments) -> dict[st
     _register(base)
     folders = config_folders(arguments.config_dirs)
     with searching(folders), _hydra_errors(lambda: _known_keys(base, name, arguments.overrides)):
-        return _resolve(_compose(name, arguments.overrides), folders)
+        config, about = _compose(name, arguments.overrides)
+        return _resolve(config, folders, about)
 
 
-def _compose(name: str, overrides: Sequence[str]) -> DictConfig:
-    """Also works inside a program that uses Hydra itself."""
+def _compose(name: str, overrides: Sequence[str]) -> tuple[DictConfig, DictConfig]:
+    """The config, and Hydra's own. Also works inside a program that uses Hydra itself."""
     outer = GlobalHydra.instance().hydra
     GlobalHydra.instance().clear()
     try:
         with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
-            return hydra.compose(name, list(overrides))
+            config = hydra.compose(name, list(overrides), return_hydra_config=True)
+        with open_dict(config):
+            return config, config.pop("hydra")
     finally:
         GlobalHydra.instance().hydra = outer
 
@@ -83,7 +88,8 @@ def _register(base: Mapping[str, Any]) -> None:
     ConfigStore.instance().store(name="schema", node=literal(base))
 
 
-def _resolve(config: DictConfig, folders: Sequence[Path]) -> dict[str, Any]:
+def _resolve(config: DictConfig, folders: Sequence[Path], about: Any) -> dict[str, Any]:
+    """`about` is Hydra's own config, which tells how this one was composed."""
     # So that a user's terms and models can sit beside their configs. Last, so that they shadow nothing.
     paths = [str(folder) for folder in (Path.cwd(), *folders)]
     sys.path += [path for path in paths if path not in sys.path]
@@ -93,19 +99,8 @@ def _resolve(config: DictConfig, folders: Sequence[Path]) -> dict[str, Any]:
         require(
             len(secret) < 8 or secret not in repr(resolved), f"the config holds the value of {name}, and would be saved"
         )
-    _locate_files(resolved.get("scene"), paths)
+    locate_files(resolved, folders, about.runtime.choices, about.overrides.task)
     return resolved
-
-
-def _locate_files(node: Any, folders: Sequence[str], parent: str = "") -> None:
-    """Find a scene's files in the working directory or in --config-dir, and note where, for later commands."""
-    for key, value in node.items() if isinstance(node, dict) else ():
-        if isinstance(value, str) and (key == "file" or parent in ("variants", "folder", "packages")):
-            found = next((path for folder in folders if (path := Path(folder, value)).exists()), None)
-            if found and not Path(value).is_absolute():  # a job's directory is another one each time
-                node[key] = os.path.relpath(found) if "working_dir_files" in found.parts else str(found)
-        elif key != "params":
-            _locate_files(value, folders, key)
 
 
 @contextmanager
@@ -132,6 +127,6 @@ def _known_keys(base: Mapping[str, Any], name: str, overrides: Sequence[str]) ->
     groups = [folder.name for folder in CONF.iterdir() if folder.is_dir()]
     choices = [item for item in overrides if item.partition("=")[0] in groups and "," not in item]
     try:
-        return [*groups, *keys(OmegaConf.to_container(_compose(name, choices)), "")]
+        return [*groups, *keys(OmegaConf.to_container(_compose(name, choices)[0]), "")]
     except HydraException:
         return [*groups, *keys(base, "")]

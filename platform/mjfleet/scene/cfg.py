@@ -107,6 +107,8 @@ class EntitySettings:
     """Equalities of the model to switch off, such as a weld to a mocap body."""
     default_joint_pos: dict[str, float] = field(default_factory=dict)
     """rad or m, by regular expression: what joint terms and actions measure from, where not the initial pose."""
+    exact_meshes: bool = False
+    """Keep large collision meshes as they are, in place of hulls with fewer faces. That costs memory."""
 
 
 @dataclass(frozen=True)

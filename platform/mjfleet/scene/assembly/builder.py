@@ -10,7 +10,8 @@ import numpy as np
 from mjfleet.errors import require, unknown, within
 from mjfleet.scene.assembly.archive import write_zip
 from mjfleet.scene.assembly.compose import Reading, compile_scene, compose
-from mjfleet.scene.assembly.loading import Part, load_part
+from mjfleet.scene.assembly.hulls import needs_faces, sensed_geoms, use_hulls
+from mjfleet.scene.assembly.loading import Part, compile_spec, load_part
 from mjfleet.scene.assembly.options import merge_options
 from mjfleet.scene.cfg import EntityCfg, SceneCfg, VariantEntityCfg
 from mjfleet.scene.variants.assignment import assign
@@ -34,11 +35,14 @@ class SceneBuilder:
         self.family_of: list[np.ndarray] = []
         """For each axis, the family of each variant."""
         loaded = dict(self._plain)
-        for name, entity in self.axes.items():
-            parts = {variant: self._load(name, variant) for variant in entity.sources}
+        variants = {name: {key: self._load(name, key) for key in entity.sources} for name, entity in self.axes.items()}
+        self._use_hulls(
+            [*self._plain.items(), *((name, part) for name in variants for part in variants[name].values())]
+        )
+        for name, parts in variants.items():
             loaded |= {f"{name} ({variant})": part for variant, part in parts.items()}
             with within(f"scene.entities.{name}"):
-                self._families[name] = sort_into_families(parts, several=entity.mixed_topologies)
+                self._families[name] = sort_into_families(parts, several=self.axes[name].mixed_topologies)
             homes = {index: number for number, family in enumerate(self._families[name]) for index in family.members}
             self.family_of.append(np.array([homes[index] for index in range(len(parts))]))
         self._options = merge_options([(name, part.options) for name, part in loaded.items()], cfg.option)
@@ -120,6 +124,15 @@ class SceneBuilder:
     def to_zip(self, path: Path | str, variants: Mapping[str, str] | None = None) -> None:
         """Write the full scene with its assets. Its keyframe `init` is the initial state."""
         write_zip(*self.view(self.combination(variants or {})), Path(path))
+
+    def _use_hulls(self, parts: Sequence[tuple[str, Part]]) -> None:
+        if needs_faces(self.cfg, [part.spec for _, part in parts]):
+            return
+        for name, part in parts:
+            if not self.cfg.entities[name].exact_meshes:
+                changed = use_hulls(part.spec, part.model, sensed_geoms(self.cfg, name))
+                if changed and name in self.axes:  # Warp takes a variant's meshes from its own model
+                    part.model = compile_spec(part.spec)
 
     def _families_of(self, topology: Iterable[int]) -> dict[str, Family]:
         return {name: self._families[name][number] for name, number in zip(self.axes, topology, strict=True)}

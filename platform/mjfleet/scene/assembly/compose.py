@@ -7,6 +7,7 @@ import mujoco
 import numpy as np
 
 from mjfleet.errors import within
+from mjfleet.scene.assembly.attaching import attach
 from mjfleet.scene.assembly.loading import Part, compile_spec
 from mjfleet.scene.assembly.options import Options, apply_options
 from mjfleet.scene.cfg import SceneCfg
@@ -51,7 +52,7 @@ def compose(
         child = part.spec.copy()
         apply_options(child.option, options)  # merged already, so MuJoCo need not warn of conflicts
         _set_sizes(child, sizes)
-        spec.attach(child, prefix=f"{name}/", frame=frame)
+        attach(spec, child, name, frame)
     for name, sensor in cfg.sensors.items():
         with within(f"scene.sensors.{name}"):
             sensor.add_to(spec, name)

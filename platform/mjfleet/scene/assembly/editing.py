@@ -13,7 +13,7 @@ _KEY_PARTS = ("qpos", "qvel", "act", "ctrl", "mpos", "mquat")
 
 
 def edit(spec: mujoco.MjSpec, source: ModelCfg, settings: EntitySettings) -> None:
-    require(len(spec.bodies) > 1, "the model has no body")
+    require(len(spec.bodies) > 1, "the model has no body and no geom. If it is a part of another file, name that one.")
     if source.floating is not None:
         _set_base(spec, source.floating)
     _normalize(spec)
@@ -66,7 +66,8 @@ def _normalize(spec: mujoco.MjSpec) -> None:
     compiler.fusestatic = compiler.discardvisual = compiler.alignfree = False
     for joint in spec.joints:
         joint.align = False
-    for body in spec.bodies[1:]:
+    vertices = {name for flex in spec.flexes for name in flex.vertbody}  # their edges would get another stiffness
+    for body in [body for body in spec.bodies[1:] if body.name not in vertices]:
         body.simple = False  # a "simple" body's mass matrix is diagonal for good, whatever is randomized
     for kind, elements in [
         ("body", spec.bodies),

@@ -21,9 +21,9 @@ class BadInertia(ConfigError):
 
 
 def check_inertias(spec: mujoco.MjSpec, repair: bool) -> None:
-    """Refuse or repair the inertias that MuJoCo would refuse. It names only the first, and its cures change all."""
+    """Refuse or repair the inertias that MuJoCo refused. It names only the first, and its cures change all."""
     faults = {body.name: fault for body in spec.bodies[1:] if (fault := _fault(body))}
-    if not faults or not _is_refused_for_inertia(spec):
+    if not faults:
         return
     listing = ", ".join(f"{name} ({fault})" for name, fault in faults.items())
     if not repair:
@@ -48,6 +48,7 @@ def freeze_inertias(spec: mujoco.MjSpec, model: mujoco.MjModel) -> None:
     """State each body's compiled inertia, so that removing or adding geoms cannot change it."""
     spec.compiler.inertiafromgeom = mujoco.mjtInertiaFromGeom.mjINERTIAFROMGEOM_AUTO
     spec.compiler.settotalmass = -1
+    spec.compiler.boundmass = spec.compiler.boundinertia = 0  # they were applied before the total mass
     for body in spec.bodies[1:]:
         body.explicitinertial = True
         body.mass, body.inertia = model.body_mass[body.id], model.body_inertia[body.id]
@@ -61,14 +62,6 @@ def _is_inferred(body: mujoco.MjsBody) -> bool:
     if setting == _FROM_GEOM.mjINERTIAFROMGEOM_AUTO:
         return not body.explicitinertial or bool(np.isnan(body.ipos[0]))
     return bool(setting == _FROM_GEOM.mjINERTIAFROMGEOM_TRUE)
-
-
-def _is_refused_for_inertia(spec: mujoco.MjSpec) -> bool:
-    try:
-        spec.copy().compile()
-    except ValueError as error:
-        return "inertia" in str(error) and "mesh" not in str(error).splitlines()[0]
-    return False
 
 
 def _fault(body: mujoco.MjsBody) -> str | None:

@@ -8,13 +8,14 @@ import numpy as np
 from mjfleet.errors import ConfigError, within
 from mjfleet.scene.actuators.cfg import SCALAR_JOINTS, ActuatorCfg
 from mjfleet.scene.actuators.description import Actuator, describe_actuators
+from mjfleet.scene.assembly.attaching import inline_skins, paint_sites_and_tendons
 from mjfleet.scene.assembly.editing import edit
 from mjfleet.scene.assembly.inertias import check_inertias, freeze_inertias
 from mjfleet.scene.assembly.initial_state import InitialState, initial_state, is_floating, keyframe_data
-from mjfleet.scene.assembly.meshes import convert_meshes
+from mjfleet.scene.assembly.meshes import convert_meshes, mend_flat_meshes
 from mjfleet.scene.assembly.mocap import place_mocap_bodies
 from mjfleet.scene.assembly.options import Options, stated_options
-from mjfleet.scene.assembly.visuals import strip_visuals
+from mjfleet.scene.assembly.visuals import strip_materials, strip_visuals
 from mjfleet.scene.cfg import EntitySettings, ModelCfg
 from mjfleet.scene.formats.sources import read_model
 from mjfleet.scene.names import find
@@ -48,9 +49,7 @@ def load_part(source: ModelCfg, settings: EntitySettings, visuals: bool) -> Part
     edit(spec, source, settings)
     if not visuals:
         strip_visuals(spec)  # now what weighs nothing, which saves most of the compile; the rest below
-    convert_meshes(spec)
-    check_inertias(spec, source.repair_inertias)
-    model = _compile_part(spec)
+    spec, model = _compile_alone(spec, source.repair_inertias)
     actuators = describe_actuators(model, added_actuators(model, settings))
     with within("init_state"):
         if place_mocap_bodies(spec, model, keyframe_data(model, settings.init_state.keyframe)):
@@ -61,7 +60,26 @@ def load_part(source: ModelCfg, settings: EntitySettings, visuals: bool) -> Part
         spec.delete(key)
     if not visuals:
         strip_visuals(spec)
+        strip_materials(spec, model)
     return Part(spec, model, stated_options(spec), actuators, start)
+
+
+def _compile_alone(spec: mujoco.MjSpec, repair_inertias: bool) -> tuple[mujoco.MjSpec, mujoco.MjModel]:
+    """Only a model that MuJoCo refuses is mended."""
+    convert_meshes(spec)
+    paint_sites_and_tendons(spec)
+    spare = spec.copy()  # a spec that failed to compile raises that error ever after
+    try:
+        model = _compile_part(spec)
+    except ConfigError as refusal:
+        if "mesh" in str(refusal) or "qhull" in str(refusal):
+            mend_flat_meshes(spare)
+        elif "inertia" not in str(refusal):
+            raise
+        check_inertias(spare, repair_inertias)
+        spec, model = spare, _compile_part(spare)
+    inline_skins(spec, model)
+    return spec, model
 
 
 def _compile_part(spec: mujoco.MjSpec) -> mujoco.MjModel:

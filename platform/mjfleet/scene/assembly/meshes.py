@@ -7,12 +7,14 @@ import mujoco
 import numpy as np
 
 from mjfleet.errors import ConfigError
+from mjfleet.scene.assembly.inertias import weighs
 from mjfleet.scene.assembly.visuals import is_visual, referenced_names
-from mjfleet.scene.formats.meshes import CONVERTED_SUFFIXES, UNSTATED_RGBA, Piece, coloured_pieces, readable
+from mjfleet.scene.formats.meshes import CONVERTED_SUFFIXES, UNSTATED_RGBA, Piece, coloured_pieces, readable, thickened
 
 log = logging.getLogger(__name__)
 
 _SHELL = mujoco.mjtMeshInertia.mjMESH_INERTIA_SHELL
+_THICKNESS = 1e-4  # m
 _COPIED_SETTINGS = ("type", "pos", "quat", "alt", "group", "contype", "conaffinity")
 
 
@@ -30,6 +32,28 @@ def convert_meshes(spec: mujoco.MjSpec) -> None:
             _convert_visual(spec, mesh, geoms)
         else:
             _set_file(mesh, readable(Path(mesh.file)))
+
+
+def mend_flat_meshes(spec: mujoco.MjSpec) -> None:
+    """Let meshes without a volume collide, where no mass is computed from them."""
+    weighed = {geom.meshname for geom in spec.geoms if weighs(geom)}
+    for mesh in spec.meshes:
+        if Path(mesh.file).is_absolute() and mesh.name not in weighed and not _collides_alone(mesh):
+            mesh.inertia = _SHELL
+            if not _collides_alone(mesh):
+                _set_file(mesh, thickened(Path(mesh.file), _THICKNESS / np.abs(mesh.scale).max()))
+                log.warning("The mesh %r is flat, so it is given a thickness of %g m.", mesh.name, _THICKNESS)
+
+
+def _collides_alone(mesh: mujoco.MjsMesh) -> bool:
+    trial = mujoco.MjSpec()
+    trial.add_mesh(name="mesh", file=mesh.file, scale=mesh.scale, inertia=mesh.inertia)
+    trial.worldbody.add_geom(type=mujoco.mjtGeom.mjGEOM_MESH, meshname="mesh")
+    try:
+        trial.compile()
+    except ValueError:
+        return False
+    return True
 
 
 def _convert_visual(spec: mujoco.MjSpec, mesh: mujoco.MjsMesh, geoms: list[mujoco.MjsGeom]) -> None:

@@ -4,7 +4,7 @@ import hashlib
 import tempfile
 from collections.abc import Iterable
 from functools import cache
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import mujoco
 
@@ -26,15 +26,22 @@ def locate(name: str, places: Iterable[Path]) -> Path:
 def locate_assets(spec: mujoco.MjSpec) -> None:
     """Make asset paths absolute, so that they hold in a scene with models from other folders."""
     inline = set(spec.assets)
+
+    def absolute(file: str, folder: str) -> str:
+        if not file or {file, f"{folder}/{file}", Path(file).name} & inline:
+            return file
+        name = PureWindowsPath(file).name if spec.strippath else file  # which takes either slash
+        return str(_fetched(locate(file, [Path(spec.modelfiledir, folder, name)])))
+
     for mesh in spec.meshes:
-        if not mesh.name:
-            mesh.name = Path(mesh.file).stem
-    for setting, assets in [("meshdir", [*spec.meshes, *spec.hfields]), ("texturedir", spec.textures)]:
-        for asset in assets:
-            # A mesh of an attached model keeps that model's settings.
-            folder = getattr(asset.compiler if isinstance(asset, mujoco.MjsMesh) else spec, setting)
-            if asset.file and not {asset.file, f"{folder}/{asset.file}", Path(asset.file).name} & inline:
-                asset.file = str(_fetched(locate(asset.file, [Path(spec.modelfiledir, folder, asset.file)])))
+        mesh.name = mesh.name or Path(mesh.file).stem
+    # An asset of an attached model keeps that model's settings.
+    for asset in [*spec.meshes, *spec.hfields, *spec.skins]:
+        asset.file = absolute(asset.file, asset.compiler.meshdir)
+    for texture in spec.textures:
+        texture.file = absolute(texture.file, texture.compiler.texturedir)
+        texture.cubefiles = [absolute(file, texture.compiler.texturedir) for file in texture.cubefiles]
+    spec.strippath = False
 
 
 def scratch_folder(content: bytes) -> Path:

@@ -43,6 +43,18 @@ def coloured_pieces(path: Path) -> list[Piece]:
     return _coloured_pieces(path, path.stat().st_mtime_ns)
 
 
+def thickened(path: Path, thickness: float) -> Path:
+    """A flat mesh as a plate. `thickness` is in the file's unit."""
+    triangles = np.concatenate(list(_triangles_by_colour(path).values()))
+    corners = triangles.reshape(-1, 3)
+    _, extents, axes = np.linalg.svd(corners - corners.mean(axis=0), full_matrices=False)
+    require(
+        extents[1] > 1e-6 * extents[0], f"the mesh {path} has no area, and cannot collide. Remove it from the model."
+    )
+    offset = axes[2] * thickness / 2
+    return _write_obj(path.stem, np.concatenate([triangles + offset, triangles[:, ::-1] - offset]))
+
+
 @cache
 def _readable(path: Path, changed_at: int) -> Path:
     suffix = path.suffix.lower()
@@ -66,7 +78,7 @@ def _coloured_pieces(path: Path, changed_at: int) -> list[Piece]:
 def _readable_stl(path: Path, head: bytes) -> Path:
     count = int.from_bytes(head[-4:], "little")
     surplus = path.stat().st_size - _STL_HEADER - _STL_FACE.itemsize * count
-    if not surplus and 0 < count <= _MAX_STL_FACES:
+    if not surplus and 1 < count <= _MAX_STL_FACES:
         return path
     if surplus < 0 and b"solid" in head.replace(b"\0", b"").lower()[:12]:
         corners = re.findall(r"(?im)^\s*vertex\s+(\S+)\s+(\S+)\s+(\S+)", read_text(path))
@@ -118,6 +130,9 @@ def _colour(visual: Any) -> Colour:
 
 
 def _write_obj(stem: str, triangles: np.ndarray) -> Path:
+    if len(triangles) == 1:  # MuJoCo wants four vertices
+        a, b, c = triangles[0]
+        triangles = np.array([[a, b, (b + c) / 2], [a, (b + c) / 2, c]])
     corners = np.ascontiguousarray(triangles.reshape(-1, 3), dtype=np.float32) + np.float32(0)  # -0 becomes 0
     _, first, faces = np.unique(corners.view("V12").ravel(), return_index=True, return_inverse=True)
     vertex_lines = "v %.9g %.9g %.9g\n" * len(first) % tuple(corners[first].ravel().tolist())

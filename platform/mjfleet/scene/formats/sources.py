@@ -31,6 +31,8 @@ def read_model(source: ModelCfg) -> mujoco.MjSpec:
         require(isinstance(spec, mujoco.MjSpec), f"spec_fn must return an MjSpec, not {type(spec).__name__}")
         spec = spec.copy()  # the function may hand out the same spec every time
     locate_assets(spec)
+    if len(spec.bodies) == 1 and spec.geoms:  # scenery, all in the world. An entity needs a root.
+        spec.worldbody.add_body(name="_root")
     return spec
 
 
