@@ -47,11 +47,12 @@ def _child(parent: ElementTree.Element, tag: str) -> ElementTree.Element:
 def _drop_repeated_names(robot: ElementTree.Element) -> None:
     """URDF lets shapes share a name. MuJoCo does the same, but with a warning for each, and a log file."""
     seen = set()
-    for shape in robot.iterfind("link/*[@name]"):
-        if shape.attrib["name"] in seen:
-            del shape.attrib["name"]
-        else:
-            seen.add(shape.attrib["name"])
+    for shape in [child for child in robot.iterfind("link/*") if child.tag in ("visual", "collision")]:
+        inner_names = [geometry.attrib.pop("name", "") for geometry in shape.iterfind("geometry")]
+        name = shape.attrib.pop("name", "") or "".join(inner_names)
+        if name and name not in seen:
+            shape.set("name", name)
+            seen.add(name)
 
 
 def _label_meshes(
