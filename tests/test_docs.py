@@ -6,9 +6,10 @@ import shutil
 from pathlib import Path
 
 import pytest
+import torch
 
 import mjfleet
-from helpers import GO1_POLICY, ROOT, read_metrics
+from helpers import GO1_POLICY, ROOT, read_metrics, run_for
 from robot_files import write
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -76,3 +77,17 @@ def test_quick_commands_run(page, cli):
             shutil.rmtree("OUT", ignore_errors=True)
         code, output = cli(*command, *SMALLER.get(command[0], "").split())
         assert code == 0 or (command[0] == "play" and "libosmesa6" in output), (command, output)
+
+
+def test_actuator_network_of_the_manual_drives_its_joint():
+    network = torch.nn.Linear(6, 1, bias=False).requires_grad_(False)
+    network.weight[:] = torch.tensor([0, 0, 0, 0, 20, -2])  # a PD law on the latest sample
+    program = torch.export.export(network, (torch.zeros(4, 1, 6),), dynamic_shapes=[{0: torch.export.Dim("worlds")}])
+    torch.export.save(program, "net.pt2")
+    write("mine/my_laws.py", blocks("actuators.md", "python")[0])
+    write("mine/experiment/law.yaml", blocks("actuators.md", "yaml")[0])
+    write("mine/task/spin.yaml", blocks("tasks.md", "yaml")[0].replace("kp: 20.0, kd: 1.0, ", ""))
+    write("mine/wheel.xml", '<mujoco><worldbody><body><joint/><geom size=".1"/></body></worldbody></mujoco>')
+    env = mjfleet.make_env(mjfleet.load_task("spin", ["experiment=law", "task.rewards.speed=null"], "mine"), 2)
+    env.reset()
+    assert run_for(env, 1, 1.0).qpos[:, 0].tolist() == pytest.approx([0.5] * 2, abs=1e-3)

@@ -29,6 +29,11 @@ def test_go1_flat(override):
     assert last["termination/fell"] <= 0.02
 
 
+@pytest.mark.parametrize("choice", ["task=go1_wheeled", "experiment=go1_wheeled_torque"])
+def test_go1_wheeled(choice):
+    assert trained(choice)["metrics/lin_vel_error"] <= 0.15
+
+
 def foot_heights(run):
     """Of the soles, in m, as (cycle, step, foot), by plain MuJoCo, while the Go1 is asked for 0.6 m/s."""
     asked = "{lin_vel_x:[0.6,0.6],lin_vel_y:[0,0],ang_vel_z:[0,0],standing:0}"

@@ -6,6 +6,7 @@ from dataclasses import is_dataclass
 
 import pytest
 
+import format_1_task
 import mjfleet
 from helpers import ROOT, read_json, read_metrics
 
@@ -51,3 +52,12 @@ def test_run_of_format_1_evaluates_and_exports(run, cli):
     assert cli("eval", f"checkpoint={run}", "eval.episodes=2", "fleet=inline", "logger=none", "run.dir=out")[0] == 0
     assert cli("export", f"checkpoint={run}")[0] == 0
     assert read_json("policy.json")["task"] == read_json("out/eval.json")["task"] == "lift"
+
+
+def test_run_of_format_1_keeps_its_layout_and_its_idle_term_through_resumes():
+    stored = shutil.copytree(ROOT / "tests/data/run_format_1_layout", "run")
+    before = read_json(stored, "summary.json")["weights_sha256"]
+    assert format_1_task.train(stored, 1, resume=True)["weights_sha256"] == before
+    assert [format_1_task.train(stored, n, resume=True)["iterations"] for n in (2, 3)] == [2, 3]
+    with pytest.raises(mjfleet.ConfigError, match="idle: it has no effect"):
+        format_1_task.train("new", 1, resume=False)

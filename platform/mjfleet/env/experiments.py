@@ -126,6 +126,7 @@ def _touching(model: mujoco.MjModel, root: int, margin: float) -> mujoco.MjModel
     rough = model.geom_type == mujoco.mjtGeom.mjGEOM_HFIELD  # each of its cells would be in reach
     model.geom_type[rough], model.geom_rbound[rough] = mujoco.mjtGeom.mjGEOM_PLANE, 0
     model.body_margin[:] = model.pair_margin[:] = margin
+    model.opt.cone = mujoco.mjtCone.mjCONE_PYRAMIDAL  # in an elliptic one, friction shows only while a contact slips
     return model
 
 
