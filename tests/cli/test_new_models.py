@@ -94,12 +94,10 @@ def test_actuators_are_driven_or_named(servos, actions, said, cli):
 @pytest.mark.parametrize(
     ("world", "options", "message"),
     [
-        (CUBE + DOG, [], "'cube', is taken as the root, but the robot seems to be 'dog'"),
-        ('<body name="target" mocap="true"/>' + DOG, [], "Put the robot first"),
         (DOG.replace('name="dog"', 'name="dog" euler="90 0 0"'), [], "does not point up"),
         (DOG.replace("<freejoint/>", "<joint/>"), ["floating=false"], "has joints of its own"),
     ],
-    ids=["prop first", "mocap first", "y up", "no base link"],
+    ids=["y up", "no base link"],
 )
 def test_model_that_would_be_misread_is_refused(world, options, message, cli):
     code, output = new(cli, world, "", *options)

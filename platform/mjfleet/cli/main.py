@@ -44,9 +44,11 @@ _KEYS = {
   viewer=browser|native port=8080         or out=clip.mp4 seconds=8 world=0
   evaluation=DIR row=N                    replays a row of episodes.csv""",
     "new": """
-  model=FILE                              MJCF, URDF or zip, or a name from MuJoCo Menagerie
+  model=FILE                              MJCF, URDF, xacro or zip, or a name from MuJoCo Menagerie
   floating=true|false                     frees or welds the base; a URDF's is welded
-  packages={NAME:DIR}                     where a URDF's package:// paths lead""",
+  packages={NAME:DIR}                     where a URDF's package:// paths lead
+  xacro_args={NAME:VALUE}                 the arguments of a xacro file
+  repair_inertias=true|false              by default, if the model needs it""",
     "check": """
   It takes the keys of `mjfleet train`, and runs the trial on the chosen backend.""",
     "bench": """

@@ -71,12 +71,19 @@ class ModelCfg:
     """Values for a xacro file's `<xacro:arg>`."""
     repair_inertias: bool = False
     """Change the inertias that no real body has, and give a little mass to moving links that have none."""
+    omit_bodies: Patterns | None = None
+    """Bodies directly in `<worldbody>` to leave out, such as props that come before the robot."""
+    root_frame: tuple[float, float, float, float] | None = None
+    """A quaternion (w, x, y, z): new axes for the root, in its own. No part moves. Terms take z for up."""
+    solid_visuals: bool = False
+    """Bodies that have no collision shape collide by their visual ones."""
 
     def __post_init__(self) -> None:
         given = [self.file, self.spec_fn, self.menagerie]
         require(given.count(None) == 2, "give either file or spec_fn or menagerie")
         require(self.file or not self.packages, "packages go with a URDF file")
         require(self.file or not self.xacro_args, "xacro_args go with a xacro file")
+        require(self.root_frame is None or any(self.root_frame), "root_frame must not be all zeros")
         require(self.spec_fn or not self.params, "params go with spec_fn, not with file")
 
 

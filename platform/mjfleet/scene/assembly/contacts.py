@@ -62,6 +62,12 @@ def limit_collisions(spec: mujoco.MjSpec, patterns: Patterns) -> None:
             geom.contype, geom.conaffinity = int(number in kept and bool(geom.contype or geom.conaffinity)), 0
 
 
+def make_visuals_solid(spec: mujoco.MjSpec) -> None:
+    for body in spec.bodies[1:]:
+        for geom in [] if _solid([body]) else body.geoms:
+            geom.contype = geom.conaffinity = 1
+
+
 def find_overlaps(model: mujoco.MjModel, qpos: np.ndarray) -> list[Overlap]:
     """The pairs of bodies that collide and lie inside each other, deepest first. The ground's body is `world`."""
     data = mujoco.MjData(model)

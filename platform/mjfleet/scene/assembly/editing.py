@@ -4,7 +4,8 @@ import mujoco
 import numpy as np
 
 from mjfleet.errors import require, unknown, within
-from mjfleet.scene.assembly.contacts import exclude_neighbours, exclude_pairs, limit_collisions
+from mjfleet.scene.assembly.contacts import exclude_neighbours, exclude_pairs, limit_collisions, make_visuals_solid
+from mjfleet.scene.assembly.root import omit_bodies, turn_root_frame
 from mjfleet.scene.cfg import EntitySettings, ModelCfg, Resize
 from mjfleet.scene.names import find
 
@@ -14,8 +15,16 @@ _KEY_PARTS = ("qpos", "qvel", "act", "ctrl", "mpos", "mquat")
 
 def edit(spec: mujoco.MjSpec, source: ModelCfg, settings: EntitySettings) -> None:
     require(len(spec.bodies) > 1, "the model has no body and no geom. If it is a part of another file, name that one.")
+    if source.omit_bodies is not None:
+        _normalize(spec)  # so that a body without a name can be chosen
+        with within("omit_bodies"):
+            omit_bodies(spec, source.omit_bodies)
     if source.floating is not None:
         _set_base(spec, source.floating)
+    if source.root_frame is not None:
+        turn_root_frame(spec, source.root_frame)
+    if source.solid_visuals:
+        make_visuals_solid(spec)
     _normalize(spec)
     for step in source.resize:
         with within(f"resizing by {step.label or step.kind}"):
