@@ -50,9 +50,8 @@ def _drop_repeated_names(robot: ElementTree.Element) -> None:
     for shape in [child for child in robot.iterfind("link/*") if child.tag in ("visual", "collision")]:
         inner_names = [geometry.attrib.pop("name", "") for geometry in shape.iterfind("geometry")]
         name = shape.attrib.pop("name", "") or "".join(inner_names)
-        if name and name not in seen:
-            shape.set("name", name)
-            seen.add(name)
+        shape.set("name", "" if name in seen else name)  # without any, it would get the name of the shape before
+        seen.add(name)
 
 
 def _label_meshes(
