@@ -15,10 +15,9 @@ import tempfile
 from collections import Counter
 from pathlib import Path
 
-from mjfleet.diagnosis.actions import dead_actions
-
 import mjfleet
 from mjfleet.cli import check, new, train
+from mjfleet.diagnosis.actions import dead_actions
 from mjfleet.env.task import Task
 
 # The robots of example-robot-data that walk, drive or fly, for which a user would give floating=true. The arms that

@@ -3,10 +3,10 @@
 from pathlib import Path
 
 import pytest
-from made_robots import act, at_start, generate, labels, mjcf
 
 import mjfleet
 from helpers import ROOT
+from made_robots import act, at_start, generate, labels, mjcf
 
 CASES = ROOT / "tests/data/cases"
 BONE = '<geom type="capsule" size=".02" fromto="0 0 0 .3 0 0"/>'
@@ -87,3 +87,21 @@ def test_bad_inertia_is_repaired_in_a_visible_line_unless_forbidden(cli):
     assert "repair_inertias: true" in Path("mine/task/bot.yaml").read_text()
     code, output = cli("new", "model=bot.xml", "out=other", "repair_inertias=false")
     assert code == 2 and "triangle" in output
+
+
+def test_torque_arm_keeps_its_tendon_gripper_and_reaches_with_the_hand(cli):
+    finger = '<body pos=".35 0 0"><joint name="finger" type="slide" range="0 .04"/><geom size=".01"/></body>'
+    motors = "".join(f'<motor joint="{joint}" ctrlrange="-20 20"/>' for joint in ("shoulder", "elbow", "wrist"))
+    rest = f"""<tendon><fixed name="grip"><joint joint="finger" coef="1"/></fixed></tendon>
+      <actuator>{motors}<motor name="grip" tendon="grip"/></actuator>
+      <keyframe><key name="home" qpos="0 .3 0 0" ctrl="1 2 3 -.5"/></keyframe>"""
+    env, output = generate(cli, mjcf(arm(hand=finger), rest))
+    assert labels(env) == ["shoulder", "elbow", "wrist"] and "and not grip" in output
+    assert at_start(env).ctrl.tolist() == [-0.5, 0, 0.3, 0] and env.scene["robot"].names["site"] == ("hand_point",)
+
+
+def test_gantry_without_actuators_reaches(cli):
+    slides = "".join(f'<joint type="slide" axis="{axis}" range="-.3 .3"/>' for axis in ("1 0 0", "0 1 0"))
+    env, output = generate(cli, mjcf(f'<body>{slides}<geom size=".05"/></body>'))
+    act(env, 1, [0.4, -0.4])
+    assert "reaching" in output and env.sim.qpos[0].tolist() == pytest.approx([0.2, -0.2], abs=0.005)

@@ -5,6 +5,7 @@ from pathlib import Path
 import mujoco
 import numpy as np
 import pytest
+
 from made_robots import CORNERS, act, at_start, generate, labels, leg, mjcf, motors, quadruped, top_commands, wheel
 
 SLOW = '<option timestep="0.002" cone="elliptic" impratio="100"/>'

@@ -3,9 +3,9 @@
 from pathlib import Path
 
 import pytest
-from made_robots import CORNERS, act, at_start, generate, labels, mjcf, quadruped, top_commands, wheel
 
 from helpers import ROOT, read_metrics
+from made_robots import CORNERS, act, at_start, generate, labels, mjcf, quadruped, top_commands, wheel
 from robot_files import write
 
 

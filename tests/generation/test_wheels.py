@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import mjfleet
 from helpers import ROOT
 from made_robots import CORNERS, chassis, generate, labels, swivel, top_commands, travel, wheel
 
@@ -55,3 +56,11 @@ def test_own_velocity_servos_bound_the_commands(cli):
     servos = "".join(f'<velocity joint="{name}" kv="1" ctrlrange="-5 5"/>' for name in CORNERS)
     env, _ = generate(cli, chassis(wheels).replace("</mujoco>", f"<actuator>{servos}</actuator></mujoco>"))
     assert 0.2 < top_commands(env)[0] < 5 * 0.08 and env.scene.model.actuator_gainprm[:, 0].tolist() == [1] * 4
+
+
+def test_skid_without_friction_stays_so_under_randomization(cli):
+    skid = '<geom name="skid" size=".03" pos="-.2 0 -.05" friction="0"/>'
+    generate(cli, chassis(wheel("left", ".1 .2 0") + wheel("right", ".1 -.2 0") + skid))
+    env = mjfleet.make_env(mjfleet.load_task("bot", config_dir="mine"), 4)
+    env.reset()
+    assert travel(env, 2, 1.0)[0].min() > 1.7 and cli("check", "--config-dir", "mine", "task=bot")[0] == 0

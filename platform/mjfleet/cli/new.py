@@ -91,6 +91,8 @@ def _remarks(draft: Draft) -> Iterator[str]:
     entity = draft.entity
     if limbs := draft.welded_traveller:
         yield f"But it has {limbs}. To make it travel, remove that file and run this again with floating=true."
+    elif draft.kind == "arm" and entity.floating is None:
+        yield "For a robot that travels, add floating=true."
     if entity.repair_inertias:
         yield "It sets repair_inertias: true, which changes the inertias that no real body has."
     if entity.solid_visuals:
@@ -103,8 +105,8 @@ def _remarks(draft: Draft) -> Iterator[str]:
         yield "It switches off the tie to a mocap handle, which would overrule the joints."
     if entity.exclude_contacts:
         yield f"Pairs of links that overlap at the start: {len(entity.exclude_contacts)}. See exclude_contacts."
-    if not entity.own_actuators:
-        yield "Servos with the same force limits replace the model's actuators, since they learn faster."
+    if count := len(draft.drives.replaced):
+        yield f"Servos with the same force limits replace {count} of the model's actuators, since they learn faster."
     if draft.drives.idle:
         idle = ", ".join(draft.drives.idle)
         yield f"The policy drives what the task needs, and not {idle}. ControlAction can drive any."

@@ -75,7 +75,7 @@ class Draft:
 
     @property
     def reaching_joints(self) -> list[int]:
-        return list(self.drives.efforts) or self.robot.joints
+        return [joint for joint in self.drives.moved if joint in self.robot.joints] or self.robot.joints
 
     @property
     def observed(self) -> list[int]:
@@ -143,10 +143,11 @@ class Draft:
     def _equipped(self, entity: EntityCfg, start: InitialStateCfg, own_timestep: float) -> EntityCfg:
         robot, timestep, goal = self.robot, max(own_timestep, LONGEST_TIMESTEP), self.gait or self.hand
         servos = {joint: with_armature(robot, joint, servo, timestep) for joint, servo in self.drives.servos.items()}
+        kept = tuple(item.name for item in robot.actuators if item not in self.drives.replaced)
         return replace(
             entity,
             init_state=start,
-            own_actuators=not self.drives.replaces_own,
+            own_actuators=(kept or False) if self.drives.replaced else True,
             actuators=grouped(robot, servos),
             sites=goal.added_sites if goal else {},
             collision_bodies=ground_bodies(robot, self.legs, self.wheels),

@@ -21,7 +21,8 @@ class Drives:
 
     efforts: dict[int, float]
     """The limit of each joint that something drives, in N m or N."""
-    replaces_own: bool = False
+    replaced: list[Actuator]
+    """The model's actuators that the task drops."""
     servos: dict[int, ActuatorCfg] = field(default_factory=dict)
     """Those that the task adds."""
     by_position: list[int] = field(default_factory=list)
@@ -29,6 +30,11 @@ class Drives:
     by_control: list[Actuator] = field(default_factory=list)
     idle: list[str] = field(default_factory=list)
     """The model's actuators that keep their initial control."""
+
+    @property
+    def moved(self) -> list[int]:
+        """The joints that the policy moves."""
+        return sorted({*self.by_position, *self.by_velocity, *(j for item in self.by_control for j in item.joints)})
 
 
 def joint_efforts(robot: Anatomy, wheels: list[Wheel], released: list[int]) -> dict[int, float]:
@@ -61,14 +67,14 @@ def useful_actuators(robot: Anatomy) -> list[Actuator]:
 
 def choose_drives(robot: Anatomy, legs: list[Leg], wheels: list[Wheel], efforts: dict[int, float]) -> Drives:
     own, rolling = useful_actuators(robot), [wheel.joint for wheel in wheels if wheel.joint in efforts]
-    drives = Drives(efforts, replaces_own=_servos_learn_better(robot, own, legs, rolling))
-    kept = [] if drives.replaces_own else own
+    drives = Drives(efforts, _replaced_by_servos(robot, own, legs, rolling))
+    kept = [item for item in own if item not in drives.replaced]
     bare = [joint for joint in efforts if not any(joint in item.joints for item in kept)]
     drives.servos = _servos(robot, bare, legs, wheels, efforts)
 
     wanted = _joints_for_the_task(robot, legs, wheels)
     controls: dict[int, str] = {joint: servo.type for joint, servo in drives.servos.items()}
-    alone = [item for item in kept if sum(item.joint in other.joints for other in robot.actuators) == 1]
+    alone = [item for item in kept if sum(item.joint in other.joints for other in kept) == 1]
     servos = [item for item in alone if item.control == ("velocity" if item.joint in rolling else "position")]
     servos = servos if 2 * (len(servos) + len(bare)) > len(kept) + len(bare) else []  # one servo finger: no servo arm
     controls |= {item.joints[0]: item.control for item in servos}
@@ -80,25 +86,24 @@ def choose_drives(robot: Anatomy, legs: list[Leg], wheels: list[Wheel], efforts:
     needed = (
         wanted if legs or rolling else {j for item in others if robot.mobile and not item.joint for j in item.joints}
     )
-    if controls or legs or rolling:
+    if servos or legs or rolling or len(bare) > len(kept):
         others = [item for item in others if needed & set(item.joints) or item in thrusters(robot)]
     drives.by_control = others
     driven = [*others, *(item for item in servos if item.joint in wanted)]
-    drives.idle = [] if drives.replaces_own else [item.name for item in robot.actuators if item not in driven]
+    drives.idle = [item.name for item in robot.actuators if item not in driven + drives.replaced]
     return drives
 
 
-def _servos_learn_better(robot: Anatomy, own: list[Actuator], legs: list[Leg], rolling: list[int]) -> bool:
-    """A policy with torques must first learn to hold a pose. The model's actuators can only be replaced all at once."""
-    if not own or any(item.joint is None or item.control not in _PLAIN for item in own):
-        return False
-    if robot.mobile and not (legs or rolling):
-        return False
-    motors = [item for item in own if item.control == "force"]
-    held_wheels = [item for item in own if item.joint in rolling and item.control == "position"]
+def _replaced_by_servos(robot: Anatomy, own: list[Actuator], legs: list[Leg], rolling: list[int]) -> list[Actuator]:
+    """Torque motors, with which a policy must first learn to hold a pose, and servos that hold what should turn."""
     # A servo that no action moves would hold its joint, and with it the joint that it follows.
-    held_followers = [item for item in robot.actuators if item not in own and item.joint in robot.joints]
-    return bool(motors or held_wheels or any(item.control == "position" for item in held_followers))
+    followers = [item for item in robot.actuators if item not in own and item.joint in robot.joints]
+    if robot.mobile and not (legs or rolling):  # nothing tells what gains would suit
+        return followers
+    motors = {item.joint for item in own if item.control == "force"}
+    held_wheels = {item.joint for item in own if item.joint in rolling and item.control == "position"}
+    shared = {joint for item in own if item.joint is None or item.control not in _PLAIN for joint in item.joints}
+    return followers + [item for item in own if item.joint in (motors | held_wheels) - shared - {None}]
 
 
 def _joints_for_the_task(robot: Anatomy, legs: list[Leg], wheels: list[Wheel]) -> set[int]:

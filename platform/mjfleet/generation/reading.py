@@ -109,8 +109,8 @@ def require_usable(robot: Anatomy) -> None:
     )
     require(
         robot.joints or robot.actuators,
-        "it has no actuator, and no hinge or slide that can move, to put one on. Add joints, or actuators. "
-        + thrust * robot.floating,
+        "it has no actuator, and no hinge or slide that can move, to put one on. Add joints, or actuators."
+        + f" {thrust}" * robot.floating,
     )
     require(
         robot.mobile or robot.joints,

@@ -101,8 +101,8 @@ class EntitySettings:
 
     init_state: InitialStateCfg = field(default_factory=InitialStateCfg)
     actuators: dict[str, ActuatorCfg] = field(default_factory=dict)
-    own_actuators: bool = True
-    """With false, the model's own actuators are dropped, so that `actuators` replaces them."""
+    own_actuators: bool | Patterns = True
+    """With false, the model's own actuators are dropped, so that `actuators` replaces them. Names keep only those."""
     sites: dict[str, SiteCfg] = field(default_factory=dict)
     collision_bodies: Patterns | None = None
     """Only these bodies collide, and not with each other. That is faster, and unused meshes take no memory."""

@@ -172,7 +172,8 @@ class Anatomy:
         direct = {actuator.joint for actuator in self.actuators}
         driven = {joint for actuator in self.actuators for joint in actuator.joints}
         joints = [j for j in movable if model.jnt_bodyid[j] == self.root and j not in direct]
-        slides = [j for j in joints if not is_hinge(model, j) and not (j in driven and model.jnt_limited[j])]
+        gantry = [j for j in joints if model.jnt_limited[j] and (j in driven or not self.actuators)]
+        slides = [j for j in joints if not is_hinge(model, j) and j not in gantry]
         return joints if len(slides) >= 2 else []
 
     def _floor(self) -> float | None:

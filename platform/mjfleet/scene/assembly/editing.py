@@ -7,7 +7,7 @@ from mjfleet.errors import require, unknown, within
 from mjfleet.scene.assembly.contacts import exclude_neighbours, exclude_pairs, limit_collisions, make_visuals_solid
 from mjfleet.scene.assembly.root import omit_bodies, turn_root_frame
 from mjfleet.scene.cfg import EntitySettings, ModelCfg, Resize
-from mjfleet.scene.names import find
+from mjfleet.scene.names import Patterns, find
 
 _FREE = mujoco.mjtJoint.mjJNT_FREE
 _KEY_PARTS = ("qpos", "qvel", "act", "ctrl", "mpos", "mquat")
@@ -45,8 +45,9 @@ def edit(spec: mujoco.MjSpec, source: ModelCfg, settings: EntitySettings) -> Non
         with within("inactive_equalities"):
             for index in find(settings.inactive_equalities, [item.name for item in spec.equalities], "equality"):
                 spec.equalities[index].active = False
-    if not settings.own_actuators:
-        _drop_actuators(spec)
+    if settings.own_actuators is not True:
+        with within("own_actuators"):
+            _keep_actuators(spec, settings.own_actuators or ())
     for name, actuator in settings.actuators.items():
         with within(f"actuators.{name}"):
             actuator.add_to(spec)
@@ -108,11 +109,15 @@ def _resize(spec: mujoco.MjSpec, step: Resize) -> None:
             ends[:] = ends.mean(axis=0) + (ends - ends.mean(axis=0)) * step.factors[1 if round_section else 2]
 
 
-def _drop_actuators(spec: mujoco.MjSpec) -> None:
+def _keep_actuators(spec: mujoco.MjSpec, patterns: Patterns) -> None:
+    """Keyframes keep these actuators' controls, from which their activations then follow."""
+    names = [actuator.name for actuator in spec.actuators]
+    kept = find(patterns, names, "actuator")
+    dropped = {name for index, name in enumerate(names) if index not in kept}
     for sensor in spec.sensors:
-        if sensor.objtype == mujoco.mjtObj.mjOBJ_ACTUATOR:
+        if sensor.objtype == mujoco.mjtObj.mjOBJ_ACTUATOR and sensor.objname in dropped:
             spec.delete(sensor)
-    for actuator in spec.actuators:
-        spec.delete(actuator)
+    for name in dropped:
+        spec.delete(spec.actuator(name))
     for key in spec.keys:
-        key.ctrl, key.act = [], []
+        key.ctrl, key.act = [key.ctrl[index] for index in kept if len(key.ctrl) == len(names)], []
