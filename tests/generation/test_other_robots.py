@@ -3,8 +3,9 @@
 from pathlib import Path
 
 import pytest
+import torch
 
-from helpers import ROOT, read_metrics
+from helpers import ROOT, read_metrics, zeros
 from made_robots import CORNERS, act, at_start, generate, labels, mjcf, quadruped, top_commands, wheel
 from robot_files import write
 
@@ -19,6 +20,11 @@ def test_quadrotor_hovers_at_zero_action(key, cli):
     front, rear = (1.2 * 9.81 / 4 * share for share in (1.1, 0.9))  # the centre of mass is a tenth of an arm ahead
     assert "hover" in output and env.scene.ctrl[0].tolist() == pytest.approx([front, front, rear, rear], rel=1e-4)
     assert (env.sim.qpos[:, :3].numpy() - at_start(env).qpos[:3]) == pytest.approx(0, abs=0.01)
+    extra = 0.5 / torch.tensor(env.actions.terms["controls"].describe()["scale"])  # N on each rotor
+    extra *= torch.tensor([1.1, 1.1, 0.9, 0.9])
+    steps = next(n for n in range(1, 200) if env.step(zeros(env) + extra).endings)
+    climb = 4 * 0.5 / 1.2  # m/s^2
+    assert steps * env.dt == pytest.approx((2 * 1.5 / climb) ** 0.5, abs=0.03)  # it ends 1.5 m above the start
 
 
 def test_drone_without_thrust_is_refused(cli):

@@ -9,6 +9,7 @@ from mjfleet.terms.actions import (
 from mjfleet.terms.commands import UniformCommand, VelocityCommand
 from mjfleet.terms.curricula import advance_when, linear_schedule
 from mjfleet.terms.events import ResetJoints, ResetRoot
+from mjfleet.terms.flight import flew_off
 from mjfleet.terms.gait import FeetFollowGait, feet_air_time, feet_slip, gait_phase
 from mjfleet.terms.manipulation import (
     DifferentialIkAction,
