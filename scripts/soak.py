@@ -12,7 +12,7 @@ from dataclasses import replace
 import psutil
 
 import mjfleet
-from mjfleet.fleet.training import Training
+from mjfleet.training.run import Training
 
 KILLS = 50
 MAX_GROWTH = 1.05
@@ -23,14 +23,14 @@ class Killer(mjfleet.Observer):
         self.dice, self.memory = random.Random(0), []
 
     def iterated(self, run: Training, metrics: dict[str, float]) -> None:
-        crew = run.driver.fleet.crew
-        if crew.restarts >= KILLS:
+        workers = run.driver.fleet.workers
+        if workers.restarts >= KILLS:
             os.kill(os.getpid(), signal.SIGTERM)
         elif metrics["iteration"] % 3 == 0:
             family = [psutil.Process(), *psutil.Process().children(recursive=True)]
             living = [process for process in family if process.status() != psutil.STATUS_ZOMBIE]
             self.memory.append((family[0].memory_info().rss, sum(p.memory_full_info().pss for p in living)))
-            for address in self.dice.sample(list(crew.addresses.values()), self.dice.choice([1, 2, 2])):
+            for address in self.dice.sample(list(workers.addresses.values()), self.dice.choice([1, 2, 2])):
                 delay = self.dice.uniform(0, 0.8 * min(metrics["time/iteration"], 0.2))
                 threading.Timer(delay, os.kill, (address["pid"], signal.SIGKILL)).start()
 

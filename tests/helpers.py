@@ -27,7 +27,8 @@ from mjfleet import (
     TrainCfg,
     TrainingCfg,
 )
-from mjfleet.env.actions import Action
+from mjfleet.env.managers.actions import Action
+from mjfleet.learn.algorithm import learner_device
 
 SMALL = NetworkCfg((16,))
 ROOT = Path(__file__).parents[1]
@@ -163,3 +164,15 @@ def run_for(env, seconds, action=0.0):
     for _ in range(round(seconds / env.dt)):
         env.step(zeros(env) + action)
     return env.sim
+
+
+def ppo_learner(cfg, actor_inputs, critic_inputs, actions):
+    spaces = mjfleet.Spaces({"actor": actor_inputs, "critic": critic_inputs}, actions)
+    return cfg.learner(spaces, 0, learner_device(cfg.device))
+
+
+def ppo_rollout(actor, critic, actions, log_probs, rewards, terminated, truncated, valid, final_critic, final_index):
+    """`actor` has no row for what follows the last step."""
+    seen, state = {"actor": torch.cat([actor, actor[:1]]), "critic": critic}, actor[:1, :, :0]
+    flags, finals = (terminated, truncated, valid), ({"critic": final_critic}, final_index)
+    return mjfleet.Rollout(seen, actions, rewards, *flags, *finals, state, {"log_probs": log_probs})

@@ -47,8 +47,12 @@ def test_yaml_task_trains_and_evaluates(cli):
     assert cli("eval", "checkpoint=run", "trust=[my_terms]", *quick, "eval.episodes=2")[0] == 0
 
 
-@pytest.mark.parametrize(("page", "shown"), [("tasks.md", "torch.Size([16, 5])"), ("randomization.md", "-1.62")])
+@pytest.mark.parametrize(
+    ("page", "shown"),
+    [("tasks.md", "torch.Size([16, 5])"), ("randomization.md", "-1.62"), ("training.md", "torch.Size([4])")],
+)
 def test_python_example_runs(page, shown, capsys):
+    shutil.copy(GO1_POLICY, "RUN")
     exec(blocks(page, "python")[-1], {})
     assert shown in capsys.readouterr().out
 
@@ -63,7 +67,9 @@ SMALLER = {
 }
 
 
-@pytest.mark.parametrize("page", ["../README.md", "robots.md", "terrain.md", "variants.md", "evaluation.md"])
+@pytest.mark.parametrize(
+    "page", ["../README.md", "robots.md", "terrain.md", "variants.md", "evaluation.md", "training.md"]
+)
 def test_quick_commands_run(page, cli):
     shutil.copy(GO1_POLICY, "RUN")
     for name in ("ROBOT.xml", "robots/my_dog.xml"):
@@ -91,3 +97,12 @@ def test_actuator_network_of_the_manual_drives_its_joint():
     env = mjfleet.make_env(mjfleet.load_task("spin", ["experiment=law", "task.rewards.speed=null"], "mine"), 2)
     env.reset()
     assert run_for(env, 1, 1.0).qpos[:, 0].tolist() == pytest.approx([0.5] * 2, abs=1e-3)
+
+
+def test_algorithm_and_adaptation_of_the_manual_train(cli):
+    for name, code in zip(("my_algo", "my_starts"), blocks("extending.md", "python"), strict=True):
+        write(f"mine/{name}.py", code)
+    command = shlex.split(blocks("extending.md", "sh")[0])[1:]
+    starts = ("+task.events.bins.func=my_starts.StartWhereItFails", "task.episode_length_s=0.1", "run.dir=run")
+    assert cli(*command, *SMALLER["train"].split(), *starts)[0] == 0
+    assert "learn/loss" in read_metrics("run")[0] and cli("export", "checkpoint=run")[0] == 0

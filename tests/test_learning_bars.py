@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 from helpers import read_json, read_metrics, run_command, task
-from mjfleet import make_env
-from mjfleet.evaluation.subjects import load_subjects
+from mjfleet import load_policy, make_env
 
 pytestmark = pytest.mark.slow
 
@@ -38,7 +37,7 @@ def foot_heights(run):
     """Of the soles, in m, as (cycle, step, foot), by plain MuJoCo, while the Go1 is asked for 0.6 m/s."""
     asked = "{lin_vel_x:[0.6,0.6],lin_vel_y:[0,0],ang_vel_z:[0,0],standing:0}"
     env = make_env(task("go1_flat", "randomization=none", f"task.commands.velocity.params={asked}"), 1)
-    policy, model = load_subjects(run)[0].brain.on(env.device), env.scene.model
+    policy, model = load_policy(run), env.scene.model
     data, feet = mujoco.MjData(model), [model.geom(f"robot/{corner}_foot").id for corner in ("FR", "FL", "RR", "RL")]
     seen, heights = env.reset(), []
     for _ in range(400):

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from importlib import metadata
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any, ClassVar, Literal, TypeVar
 
 from mjfleet.errors import ConfigError, require, unknown, within
 
@@ -19,6 +19,29 @@ T = TypeVar("T")
 
 _SCALARS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
 _trusted: ContextVar[tuple[str, ...] | None] = ContextVar("trusted", default=None)
+
+
+class Pluggable:
+    """A base of dataclasses, of which a config's key `func` chooses one: by name, or by import path."""
+
+    built_in: ClassVar[dict[str, str]] = {}
+    """Import paths by name. The first is the default."""
+
+    @classmethod
+    def named(cls, name: object) -> type:
+        name = next(iter(cls.built_in)) if name is None else name
+        if name in list(cls.built_in):
+            return pkgutil.resolve_name(cls.built_in[str(name)])
+        if not (isinstance(name, str) and {".", ":"} & set(name)):
+            raise unknown("func", name, cls.built_in)
+        kind = import_callable(name)
+        fits = isinstance(kind, type) and issubclass(kind, cls) and dataclasses.is_dataclass(kind)
+        require(fits, f"func: {name} must be a dataclass, and a subclass of {cls.__name__}")
+        return typing.cast(type, kind)
+
+    def func_name(self) -> str:
+        path = plain(type(self))
+        return next((name for name, known in self.built_in.items() if known == path), path)
 
 
 def build(kind: type[T], value: object, key: str = "") -> T:
@@ -33,6 +56,11 @@ def convert(hint: Any, value: Any, key: str) -> Any:
         with within(key):
             member = _pick(args, value)
         return convert(member, value, key)
+    if isinstance(hint, type) and issubclass(hint, Pluggable) and not isinstance(value, hint):
+        with within(key):
+            require(isinstance(value, Mapping), f"expected a mapping, got {value!r}")
+            kind = hint.named(value.get("func"))
+        return _dataclass(kind, {name: item for name, item in value.items() if name != "func"}, key)
     if isinstance(hint, type) and dataclasses.is_dataclass(hint):
         return value if isinstance(value, hint) else _dataclass(hint, value, key)
     if origin in (dict, Mapping):
@@ -51,8 +79,9 @@ def convert(hint: Any, value: Any, key: str) -> Any:
 
 def plain(value: Any) -> Any:
     """A config as the dicts, lists and scalars that YAML and JSON hold."""
-    if dataclasses.is_dataclass(value):
-        return {field.name: plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        choice = {"func": value.func_name()} if isinstance(value, Pluggable) else {}
+        return choice | {field.name: plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
     if isinstance(value, Mapping):
         return {name: plain(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
@@ -89,7 +118,7 @@ def _require_trusted(name: str, path: str) -> None:
     trusted, dotted = _trusted.get(), f"{name.replace(':', '.')}."
     require(
         trusted is None or dotted.startswith(tuple(f"{module}." for module in trusted)),
-        f"the checkpoint's config would run {path!r}, which is not in an installed task package. If you "
+        f"the checkpoint would run {path!r}, which is not in an installed task package. If you "
         f"trust that code, add trust=[{dotted.partition('.')[0]}].",
     )
 

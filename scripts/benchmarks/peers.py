@@ -17,9 +17,9 @@ from rsl_rl.runners import OnPolicyRunner
 import mjfleet
 from mjfleet.bench.timing import Figure, interleave
 from mjfleet.cli.api import train_command
-from mjfleet.cli.schema import build_task
-from mjfleet.fleet.driver import Driver
+from mjfleet.cli.hydra_edge.schema import build_task
 from mjfleet.fleet.machine import usable_cores
+from mjfleet.training.driver import Driver
 
 ITERATIONS, TURNS = 4, 15
 

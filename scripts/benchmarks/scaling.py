@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from mjfleet.cli.api import train_command
-from mjfleet.cli.schema import build_task
-from mjfleet.fleet.driver import Driver
-from mjfleet.fleet.shard import Shard
+from mjfleet.cli.hydra_edge.schema import build_task
+from mjfleet.training.driver import Driver
+from mjfleet.training.rounds import TrainingShard
 
 COUNTS, WORLDS = (2, 4, 8, 16, 32), 256
 
@@ -28,7 +28,7 @@ def main() -> None:
                 driver.iterate()
                 seconds.append(time.process_time() - started)
             plan = driver.plan()
-            fragments = driver.fleet.each(Shard.collect, replace(plan, keep_rollout=False))
+            fragments = driver.fleet.each(TrainingShard.collect, replace(plan, keep_rollout=False))
             driver.fleet.rewind()
             back = sum(len(pickle.dumps(replace(fragment, rollout=None))) for fragment in fragments)
             samples = sum(len(pickle.dumps(fragment)) for fragment in fragments) - back

@@ -8,8 +8,9 @@ import mjfleet
 from helpers import read_json, settings, task, wiggle
 from mjfleet.bench.layers import time_layers
 from mjfleet.bench.timing import Figure
-from mjfleet.fleet.driver import Driver
-from mjfleet.learn.networks import host_weights, weights_sha256
+from mjfleet.learn.networks import host_weights
+from mjfleet.learn.policy import weights_sha256
+from mjfleet.training.driver import Driver
 
 
 def test_raw_physics_goes_through_the_same_states(backend):

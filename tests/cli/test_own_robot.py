@@ -227,7 +227,7 @@ def test_installed_from_a_git_url_it_trains_outside_the_checkout(tmp_path):
     shutil.rmtree("clone")
     write("wheel.xml", WHEEL.format("axle"))
     program = f"""import sys, mjfleet, mjfleet_tasks
-from mjfleet.cli import new, train
+from mjfleet.cli.commands import new, train
 assert all(module.__file__.startswith({str(tmp_path)!r}) for module in (mjfleet, mjfleet_tasks))
 new.main(["model=wheel.xml", "out=mine"])
 train.main([*{QUICK!r}, "run.dir=run"])"""

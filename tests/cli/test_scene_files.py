@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pytest
 
-from mjfleet.cli.arguments import Arguments
-from mjfleet.cli.hydra_edge import compose, launch
-from mjfleet.cli.train import TrainCommand
+from mjfleet.cli.commands.train import TrainCommand
+from mjfleet.cli.hydra_edge.arguments import Arguments
+from mjfleet.cli.hydra_edge.launching import compose, launch
 from mjfleet.config import plain
 from robot_files import write
 

@@ -4,7 +4,7 @@ import yaml
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from helpers import read_json, read_metrics, wandb_records
-from mjfleet.cli.arguments import Arguments
+from mjfleet.cli.hydra_edge.arguments import Arguments
 
 QUICK = ("task=cartpole", "fleet=inline", "fleet.num_envs=8", "train.iterations=2", "task.episode_length_s=0.4")
 

@@ -9,7 +9,7 @@ import pytest
 
 from helpers import read_json, read_metrics, wandb_history, wandb_records
 from mjfleet import RunError
-from mjfleet.cli import dashboard
+from mjfleet.cli.commands import dashboard
 
 QUICK = ("task=lift", "fleet=inline", "fleet.num_envs=6", "task.episode_length_s=0.2", "run.dir=run")
 KEY = "0123456789abcdef0123456789abcdef01234567"
@@ -37,7 +37,7 @@ def test_run_is_logged_and_a_resume_continues_it_and_a_failure_is_marked(cli, mo
     def broken(self):
         raise RunError("broken")
 
-    monkeypatch.setattr("mjfleet.fleet.driver.Driver.iterate", broken)
+    monkeypatch.setattr("mjfleet.training.driver.Driver.iterate", broken)
     assert cli("train", *QUICK, "run.resume=true")[0] == 1
     second = wandb_records("run")[1]
     assert one(second, "run").run_id == one(first, "run").run_id and one(second, "exit").exit_code == 1

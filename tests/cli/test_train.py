@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 from helpers import ROOT, command, iterations_done, read_json, read_metrics, task, wait_until
-from mjfleet.learn.checkpoint import Checkpoint
+from mjfleet.storage.checkpoint import Checkpoint
 
 QUICK = ("task=cartpole", "fleet=inline", "fleet.num_envs=8", "train.iterations=2", "logger=none")
 

@@ -9,7 +9,7 @@ import yaml
 from helpers import ROOT
 from mjfleet.cli.api import train_command
 from mjfleet.fleet.machine import Capacity
-from mjfleet.fleet.placement import learner_seats, plan_seats
+from mjfleet.fleet.placement import learner_actors, plan_actors
 
 
 def load(name):
@@ -33,9 +33,12 @@ def test_rayjobs_command_is_valid_and_fits_its_worker_groups():
     capacity = Capacity(
         *(sum(int(pod.get(name, 0)) for pod in limits) for name in ("cpu", "nvidia.com/gpu")), cluster=True
     )
-    seats = plan_seats(cfg.fleet, cfg.backend, capacity)
-    assert sum(seat.threads for seat in seats) <= capacity.cores and sum(seat.gpus for seat in seats) == capacity.gpus
-    assert learner_seats(cfg.fleet, seats, "auto", capacity) == ([], [14])
+    actors = plan_actors(cfg.fleet, cfg.backend, capacity)
+    assert (
+        sum(actor.threads for actor in actors) <= capacity.cores
+        and sum(actor.gpus for actor in actors) == capacity.gpus
+    )
+    assert learner_actors(cfg.fleet, actors, "auto", capacity) == ([], [14])
     assert (
         cfg.run.resume and spec["backoffLimit"] > 0 and spec["rayClusterSpec"]["rayVersion"] == metadata.version("ray")
     )

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from helpers import GO1_POLICY, read_json, read_metrics, run_command, wandb_history, wandb_records
-from mjfleet.learn.checkpoint import Checkpoint
+from mjfleet.storage.checkpoint import Checkpoint
 
 QUICK = ("fleet=inline", "logger=none", "eval.episodes=6")
 SHORT_WALK = (f"checkpoint={GO1_POLICY}", "task.episode_length_s=1.5")

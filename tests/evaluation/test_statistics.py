@@ -5,12 +5,12 @@ from scipy import stats
 from helpers import settings, task
 from mjfleet import BackendCfg, FleetCfg, TerminationTermCfg
 from mjfleet.evaluation.cfg import EvalCfg
-from mjfleet.evaluation.evaluate import evaluate, evaluation_crew
+from mjfleet.evaluation.evaluate import evaluate, evaluation_workers
 from mjfleet.evaluation.intervals import bootstrap, wilson
 from mjfleet.evaluation.matrix import Matrix
 from mjfleet.evaluation.subjects import Subject
-from mjfleet.fleet.driver import Driver
 from mjfleet.fleet.machine import Capacity
+from mjfleet.training.driver import Driver
 
 
 @pytest.mark.parametrize(("successes", "trials"), [(0, 10), (10, 10), (7, 20), (199, 200), (1, 1)])
@@ -32,10 +32,11 @@ def test_bootstrap_agrees_with_scipys_t_interval_and_covers_the_truth():
 
 
 def evaluated(cfg, eval_cfg, seeds=(1,)):
-    subjects = [Subject(str(seed), Driver(cfg, settings(seed=seed)).checkpoint(None)) for seed in seeds]
+    drivers = {seed: Driver(cfg, settings(seed=seed)) for seed in seeds}
+    subjects = [Subject(str(seed), drivers[seed].checkpoint(None), drivers[seed].policy()) for seed in seeds]
     matrix = Matrix(cfg, subjects, eval_cfg, [BackendCfg(device="cpu")], seed=0)
-    with evaluation_crew(matrix, FleetCfg(inline=True), Capacity(1)) as crew:
-        return evaluate(matrix, crew)
+    with evaluation_workers(matrix, FleetCfg(inline=True), Capacity(1)) as workers:
+        return evaluate(matrix, workers)
 
 
 def test_short_episodes_are_not_over_counted():

@@ -4,7 +4,7 @@ import torch
 
 from mjfleet import BackendCfg, ConfigError, FleetCfg, GroupCfg
 from mjfleet.fleet.machine import Capacity
-from mjfleet.fleet.placement import learner_seats, plan_seats
+from mjfleet.fleet.placement import learner_actors, plan_actors
 
 POOL, WARP = BackendCfg(), BackendCfg("warp")
 
@@ -13,28 +13,30 @@ POOL, WARP = BackendCfg(), BackendCfg("warp")
     ("cores", "worlds", "actors", "threads"), [(2, 512, 2, 1), (64, 512, 8, 8), (8, 10, 1, 8), (1, 4096, 1, 1)]
 )
 def test_local_fleet_is_sized_to_the_machine(cores, worlds, actors, threads):
-    seats = plan_seats(FleetCfg(num_envs=worlds), POOL, Capacity(cores))
-    assert [seat.threads for seat in seats] == [threads] * actors
-    assert sorted(np.concatenate([seat.world_ids for seat in seats])) == list(range(worlds))
+    actors = plan_actors(FleetCfg(num_envs=worlds), POOL, Capacity(cores))
+    assert [actor.threads for actor in actors] == [threads] * actors
+    assert sorted(np.concatenate([actor.world_ids for actor in actors])) == list(range(worlds))
 
 
 def test_warp_asks_for_gpus_or_says_once_that_there_is_none(caplog):
     caplog.set_level("INFO", "mjfleet")
-    seats = plan_seats(FleetCfg(), WARP, Capacity(cores=16, gpus=2))
-    assert [(seat.backend.device, seat.gpus, seat.threads) for seat in seats] == [("cuda", 1, 1)] * 2
+    actors = plan_actors(FleetCfg(), WARP, Capacity(cores=16, gpus=2))
+    assert [(actor.backend.device, actor.gpus, actor.threads) for actor in actors] == [("cuda", 1, 1)] * 2
     assert not caplog.text
-    assert [(seat.backend.device, seat.gpus) for seat in plan_seats(FleetCfg(), WARP, Capacity(2))] == [("cpu", 0)] * 2
+    assert [(actor.backend.device, actor.gpus) for actor in plan_actors(FleetCfg(), WARP, Capacity(2))] == [
+        ("cpu", 0)
+    ] * 2
     assert caplog.text.count("no GPU") == 1
 
 
 def test_groups_have_their_own_backend_worlds_and_resources():
     groups = (GroupCfg(POOL, actors=2, resources={"rack": 1}), GroupCfg(WARP, num_envs=60, gpus=0.5))
-    seats = plan_seats(FleetCfg(num_envs=100, groups=groups), POOL, Capacity(cores=9, gpus=1))
-    assert [(s.backend.name, len(s.world_ids), s.threads, s.gpus, s.resources) for s in seats] == [
+    actors = plan_actors(FleetCfg(num_envs=100, groups=groups), POOL, Capacity(cores=9, gpus=1))
+    assert [(s.backend.name, len(s.world_ids), s.threads, s.gpus, s.resources) for s in actors] == [
         *[("pool", 20, 4, 0, {"rack": 1})] * 2,
         ("warp", 60, 1, 0.5, {}),
     ]
-    assert [(seat.world_ids < 50).sum() for seat in seats] == [10, 10, 30], "each gets its share of every variant"
+    assert [(actor.world_ids < 50).sum() for actor in actors] == [10, 10, 30], "each gets its share of every variant"
 
 
 @pytest.mark.parametrize(
@@ -50,17 +52,17 @@ def test_groups_have_their_own_backend_worlds_and_resources():
 )
 def test_fleet_that_makes_no_sense_is_refused(fleet, backend, message):
     with pytest.raises(ConfigError, match=message):
-        plan_seats(fleet, backend, Capacity(2))
+        plan_actors(fleet, backend, Capacity(2))
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="the driver must have no GPU")
 def test_learner_goes_to_a_gpu_node_when_the_head_has_none():
     def learners(backend, gpus):
         capacity = Capacity(cores=8, gpus=gpus, cluster=True)
-        extra, numbers = learner_seats(
-            FleetCfg(actors=2), plan_seats(FleetCfg(actors=2), backend, capacity), "auto", capacity
+        extra, numbers = learner_actors(
+            FleetCfg(actors=2), plan_actors(FleetCfg(actors=2), backend, capacity), "auto", capacity
         )
-        return [seat.gpus for seat in extra], numbers
+        return [actor.gpus for actor in extra], numbers
 
     assert learners(POOL, gpus=0) == ([], [])
     assert learners(POOL, gpus=1) == learners(WARP, gpus=3) == ([1], [2])

@@ -26,7 +26,7 @@ from mjfleet import (
     train,
 )
 from mjfleet.fleet.ray_runtime import embedded_ray
-from mjfleet.learn.checkpoint import Checkpoint
+from mjfleet.storage.checkpoint import Checkpoint
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -39,11 +39,11 @@ def on_ray(folder="run", iterations=6, **fleet):
     return settings(folder, iterations, fleet=FleetCfg(8, actors=2, **fleet))
 
 
-def signal_at(iteration, seat, number):
+def signal_at(iteration, actor, number):
     class Saboteur(Observer):
         def iterated(self, run, metrics):
             if metrics["iteration"] == iteration:
-                os.kill(run.driver.fleet.crew.addresses[seat]["pid"], number)
+                os.kill(run.driver.fleet.workers.addresses[actor]["pid"], number)
 
     return Saboteur()
 
@@ -94,7 +94,7 @@ def test_undisturbed_and_killed_actors_and_killed_driver_end_with_the_same_weigh
 
 
 def test_hung_actor_is_replaced(monkeypatch):
-    monkeypatch.setattr("mjfleet.fleet.crew._SHORTEST_S", 5.0)
+    monkeypatch.setattr("mjfleet.fleet.workers._SHORTEST_S", 5.0)
     summary = train(task("cartpole"), on_ray(), [signal_at(2, 1, signal.SIGSTOP)])
     assert summary["actor_restarts"] == 1
     assert summary["weights_sha256"] == train(task("cartpole"), settings("calm", 6))["weights_sha256"]
@@ -119,8 +119,8 @@ def test_two_learners_get_their_samples_from_the_shards_and_survive_losing_one()
         def iterated(self, run, metrics):
             assert run.driver.plan().keep_rollout
             states = [
-                worker.submit("call", "learner", lambda it: it._ppo.state_dict()).result()
-                for worker in run.driver._learners._team
+                worker.submit("call", "learner", lambda it: it.learner.state_dict()).result()
+                for worker in run.driver._learners._group
             ]
             for state in states:
                 assert all(
@@ -150,7 +150,7 @@ def test_learner_can_live_in_a_warp_actor():
 
     class Counter(Observer):
         def iterated(self, run, metrics):
-            assert len(run.driver.fleet.crew.workers) == 2 and run.driver.fleet.learner_seats == [1]
+            assert len(run.driver.fleet.workers.live) == 2 and run.driver.fleet.learner_actors == [1]
 
     cfg = settings(iterations=3, fleet=FleetCfg(8, groups=groups, colocate=True))
     assert train(task("cartpole"), cfg, [Counter()])["status"] == "finished"

@@ -6,10 +6,9 @@ import sys
 
 import torch
 
-from helpers import ROOT, SMALL
+from helpers import ROOT, SMALL, ppo_learner, ppo_rollout
 from mjfleet import PpoCfg
 from mjfleet.learn.peers import Rendezvous, join_peers
-from mjfleet.learn.ppo import Ppo
 from mjfleet.learn.rollout import Rollout
 
 
@@ -17,7 +16,7 @@ def rollout(worlds):
     torch.manual_seed(worlds)
     yes, none = torch.ones(1, worlds, dtype=torch.bool), torch.zeros(0, 2, dtype=torch.long)
     seen = worlds / 50 + torch.randn(2, worlds, 3)  # each learner sees another distribution
-    return Rollout(
+    return ppo_rollout(
         seen[:1],
         seen,
         torch.randn(1, worlds, 2),
@@ -40,7 +39,7 @@ SIZES = (30, 70)
 
 
 def learner():
-    return Ppo(PpoCfg(SMALL, SMALL, device="cpu", bf16=False), 3, 3, 2, seed=0)
+    return ppo_learner(PpoCfg(SMALL, SMALL, device="cpu", bf16=False), 3, 3, 2)
 
 
 def minibatches(rank):
@@ -57,7 +56,7 @@ def as_peer(rank, meeting):
 
 def test_two_learners_make_one_learners_update():
     meeting = Rendezvous("127.0.0.1")
-    environment = os.environ | {"PYTHONPATH": str(ROOT / "tests")}
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT / "tests"), *sys.path])}
     with subprocess.Popen([sys.executable, __file__, str(meeting.store.port)], env=environment):
         ours = as_peer(0, meeting)
     joined = [torch.cat([first, SIZES[0] + second]) for first, second in zip(*map(minibatches, (0, 1)), strict=True)]

@@ -1,19 +1,17 @@
 import copy
-import pickle
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 
-from mjfleet import ConfigError, NetworkCfg, PpoCfg, RunError
+from helpers import ppo_learner, ppo_rollout
+from mjfleet import NetworkCfg, PpoCfg, RunError
 from mjfleet.learn.adam import Adam
-from mjfleet.learn.checkpoint import Checkpoint, DamagedCheckpoint
-from mjfleet.learn.networks import kl_divergence, log_prob
+from mjfleet.learn.gaussian import kl_divergence, log_prob
 from mjfleet.learn.normalizer import Normalizer
 from mjfleet.learn.peers import Peers
-from mjfleet.learn.ppo import Ppo
-from mjfleet.learn.rollout import Rollout, advantages
+from mjfleet.learn.ppo import advantages
+from mjfleet.learn.rollout import Rollout
 
 SMALL = NetworkCfg((16,))
 DEVICES = ["cpu", pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU"))]
@@ -23,7 +21,7 @@ def random_rollout(seed, steps=12, worlds=5):
     torch.manual_seed(seed)
     kind = torch.randint(12, (steps, worlds))  # 0 fails, 1 times out, 2 diverges
     index = (kind <= 2).nonzero()
-    return Rollout(
+    return ppo_rollout(
         torch.randn(steps, worlds, 3),
         torch.randn(steps + 1, worlds, 1),
         torch.randn(steps, worlds, 2),
@@ -40,9 +38,9 @@ def random_rollout(seed, steps=12, worlds=5):
 @pytest.mark.parametrize("seed", range(5))
 def test_advantages_equal_the_sum_that_defines_them(seed):
     rollout = Rollout.join([random_rollout(seed), random_rollout(seed + 9, worlds=2)])
-    values, gamma, lam = rollout.critic_obs[..., 0], 0.9, 0.8
-    final = dict(zip(map(tuple, rollout.final_index.tolist()), rollout.final_critic_obs[:, 0], strict=True))
-    ours = advantages(rollout, values, rollout.final_critic_obs[:, 0], gamma, lam)
+    values, gamma, lam = rollout.observations["critic"][..., 0], 0.9, 0.8
+    final = dict(zip(map(tuple, rollout.final_index.tolist()), rollout.final_observations["critic"][:, 0], strict=True))
+    ours = advantages(rollout, values, rollout.final_observations["critic"][:, 0], gamma, lam)
     for first, world in rollout.valid.nonzero().tolist():
         total = 0.0
         for step in range(first, 12):
@@ -81,42 +79,42 @@ def bandit_round(learner, worlds=256):
     """One-step episodes, in which the best action is the observation."""
     seen = torch.randn(1, worlds, 1)
     with torch.no_grad():
-        action = learner.policy(seen.to(learner.device)).cpu() + learner.policy.log_std.exp().cpu() * torch.randn(
-            1, worlds, 1
-        )
+        action = learner.policy.output(
+            seen.to(learner.device)
+        ).cpu() + learner.policy.log_std.exp().cpu() * torch.randn(1, worlds, 1)
     yes, none = torch.ones(1, worlds, dtype=torch.bool), torch.zeros(0, 2, dtype=torch.long)
     reward = -(action - seen)[..., 0].square()
-    return Rollout(seen, seen.repeat(2, 1, 1), action, 0 * reward, reward, yes, ~yes, yes, seen[0, :0], none)
+    return ppo_rollout(seen, seen.repeat(2, 1, 1), action, 0 * reward, reward, yes, ~yes, yes, seen[0, :0], none)
 
 
 @pytest.mark.parametrize("bf16", [False, True])
 @pytest.mark.parametrize("device", DEVICES)
 def test_solves_a_bandit(device, bf16):
     torch.manual_seed(0)
-    learner = Ppo(PpoCfg(SMALL, SMALL, minibatches=2, device=device, bf16=bf16), 1, 1, 1, seed=0)
+    learner = ppo_learner(PpoCfg(SMALL, SMALL, minibatches=2, device=device, bf16=bf16), 1, 1, 1)
     for _ in range(30):
         learner.update(bandit_round(learner))
     probes = torch.tensor([[-1.0], [0.0], [1.0]], device=device)
-    torch.testing.assert_close(learner.policy(probes), probes, atol=0.15, rtol=0)
+    torch.testing.assert_close(learner.policy.output(probes), probes, atol=0.15, rtol=0)
 
 
 def test_deviation_stays_positive_under_a_huge_push_down():
-    learner = Ppo(PpoCfg(SMALL, SMALL, learning_rate=5.0, target_kl=None, entropy_weight=-1e3), 1, 1, 1, seed=0)
+    learner = ppo_learner(PpoCfg(SMALL, SMALL, learning_rate=5.0, target_kl=None, entropy_weight=-1e3), 1, 1, 1)
     assert learner.update(bandit_round(learner))["learn/action_std"] >= 0.99e-3
     assert all(value.isfinite().all() for value in learner.policy.state_dict().values())
 
 
 @pytest.mark.parametrize(("target", "direction"), [(1e-6, -1), (1.0, 1), (None, 0)])
 def test_learning_rate_follows_the_divergence(target, direction):
-    learner = Ppo(PpoCfg(SMALL, SMALL, target_kl=target), 1, 1, 1, seed=0)
+    learner = ppo_learner(PpoCfg(SMALL, SMALL, target_kl=target), 1, 1, 1)
     assert np.sign(learner.update(bandit_round(learner))["learn/learning_rate"] - 1e-3) == direction
 
 
 def test_diverged_steps_do_not_reach_the_weights():
     results = []
     for garbage in (0.0, torch.nan):
-        rollout, learner = random_rollout(0), Ppo(PpoCfg(SMALL, SMALL, device="cpu"), 3, 1, 2, seed=0)
-        for column in (rollout.actor_obs, rollout.actions, rollout.rewards):
+        rollout, learner = random_rollout(0), ppo_learner(PpoCfg(SMALL, SMALL, device="cpu"), 3, 1, 2)
+        for column in (rollout.observations["actor"][:-1], rollout.actions, rollout.rewards):
             column[~rollout.valid] = garbage
         learner.update(rollout)
         results.append([learner.state_dict()[name] for name in ("policy", "critic")])
@@ -124,52 +122,6 @@ def test_diverged_steps_do_not_reach_the_weights():
     rollout.valid[:] = False
     with pytest.raises(RunError, match="diverged"):
         learner.update(rollout)
-
-
-def saved():
-    path = Path("a.pt")
-    Checkpoint(1, None, {}, {}, {"weights": torch.arange(1000.0)}, {}, []).save(path)
-    return path
-
-
-def test_damage_to_a_checkpoint_is_noticed():
-    path = saved()
-    whole = path.read_bytes()
-    assert Checkpoint.load(path).learner["weights"][999] == 999
-    middle = len(whole) // 2
-    for content in (whole[:-40], b"", whole[:middle] + bytes([whole[middle] ^ 1]) + whole[middle + 1 :]):
-        path.write_bytes(content)
-        with pytest.raises(DamagedCheckpoint):
-            Checkpoint.load(path)
-
-
-def test_checkpoint_of_a_later_format_asks_for_an_upgrade():
-    torch.save({"format": 99}, "a.pt")
-    with pytest.raises(ConfigError, match="format 99.*upgrade"):
-        Checkpoint.load(Path("a.pt"))
-
-
-class Touch:
-    def __reduce__(self):
-        return Path.touch, (Path("ran"),)
-
-
-def test_loading_runs_no_pickled_code():
-    torch.save({"format": 1, "config": Touch()}, "a.pt", pickle_module=pickle)
-    with pytest.raises(DamagedCheckpoint):
-        Checkpoint.load(Path("a.pt"))
-    assert not Path("ran").exists()
-
-
-def test_failed_write_leaves_the_old_checkpoint(monkeypatch):
-    def full(descriptor):
-        raise OSError(28, "No space left on device")
-
-    path = saved()
-    monkeypatch.setattr("os.fsync", full)
-    with pytest.raises(RunError, match="No space left"):
-        Checkpoint(2, None, {}, {}, {}, {}, []).save(path)
-    assert Checkpoint.load(path).iteration == 1 and list(Path().iterdir()) == [path]
 
 
 def test_adam_follows_torch_s_own_with_clipping():

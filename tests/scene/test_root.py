@@ -4,8 +4,8 @@ import mujoco
 import numpy as np
 import pytest
 
-from mjfleet.scene.assembly.loading import load_part
 from mjfleet.scene.cfg import EntityCfg, InitialStateCfg
+from mjfleet.scene.parts.part import load_part
 from robot_files import write
 
 MODEL = """<mujoco><worldbody><body euler="20 30 40"><freejoint/>{}

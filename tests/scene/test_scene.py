@@ -64,6 +64,11 @@ def test_entities_get_prefixes_and_their_initial_state():
         env.scene["b/imus"]
 
 
+def test_generated_names_keep_clear_of_the_files_own():
+    xml = '<mujoco><worldbody><body><geom size="1"/><body name="_body1"/></body></worldbody></mujoco>'
+    assert make_env(passive_task(entity(xml)), 1).scene["robot"].body_names == ("_body1_", "_body1")
+
+
 def test_entity_data_matches_mujoco():
     env = make_env(passive_task(arm(sense_all=True)), 1)
     model, random = env.scene.model, np.random.default_rng(0)

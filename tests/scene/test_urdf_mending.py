@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from mjfleet import ConfigError, EntityCfg, SceneBuilder, SceneCfg
-from mjfleet.scene.assembly.inertias import BadInertia
+from mjfleet.scene.parts.inertias import BadInertia
 from robot_files import ARM, arm_package, cube_stl, write
 
 XACRO = """<robot name="r" xmlns:xacro="http://www.ros.org/wiki/xacro">

@@ -14,10 +14,11 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from helpers import task, wiggle, zeros
-from mjfleet import BackendCfg, ConfigError, NetworkCfg, RunError, make_env
+from mjfleet import BackendCfg, ConfigError, MlpPolicy, PpoCfg, RunError, Spaces, make_env
 from mjfleet.env.task import Task
-from mjfleet.fleet.shard import Plan, Shard
-from mjfleet.learn.networks import Policy, host_weights
+from mjfleet.learn.networks import host_weights
+from mjfleet.learn.policy import StoredPolicy
+from mjfleet.training.rounds import Plan, TrainingShard
 
 TASKS = ("cartpole", "go1_flat", "lift")
 
@@ -73,20 +74,24 @@ def test_nan_warm_start_does_not_outlive_a_reset():
     assert env.sim.qpos.isfinite().all()
 
 
-def first_round(backend, name="go1_flat", *overrides):
-    shard, network = Shard(Task(task(name, *overrides), 6).blueprint(np.arange(6), backend)), NetworkCfg((8,))
+def small_policy(built):
     torch.manual_seed(0)
-    policy = Policy(network, shard.env.observations.groups["actor"].size, shard.env.actions.size, torch.device("cpu"))
-    return shard.collect(
-        Plan(0, network, host_weights(policy), steps=12, ranges=shard.env.randomizer.ranges, reset=np.arange(6))
-    )
+    spaces = Spaces.of(built.interface)
+    weights = host_weights(MlpPolicy(spaces, torch.device("cpu"), hidden=[8]))
+    return StoredPolicy(MlpPolicy, {"hidden": [8]}, spaces, weights)
+
+
+def first_round(backend, name="go1_flat", *overrides):
+    policy = small_policy(built := Task(task(name, *overrides), 6))
+    shard = TrainingShard(PpoCfg(), policy, built.blueprint(np.arange(6), backend))
+    return shard.collect(Plan(0, policy.weights, steps=12, reset=np.arange(6)))
 
 
 def test_overflow_grows_the_buffers_and_runs_the_round_again(caplog):
     caplog.set_level("INFO", "mjfleet")
     roomy, cramped = (first_round(BackendCfg("warp", nconmax=size)) for size in (None, 1))
     assert "buffers grow to {'nconmax': 2}" in caplog.text
-    torch.testing.assert_close(cramped.rollout.actor_obs, roomy.rollout.actor_obs, atol=1e-3, rtol=1e-3)
+    torch.testing.assert_close(cramped.rollout.observations, roomy.rollout.observations, atol=1e-3, rtol=1e-3)
 
 
 @pytest.mark.parametrize("setting", ["nconmax", "njmax"])
@@ -111,8 +116,8 @@ def test_device_is_cuda_where_there_is_one_and_an_error_where_there_is_none():
 @pytest.mark.parametrize("name", TASKS)
 def test_no_tensor_is_made_without_a_device(name):
     """A tensor made on the default device would be on the host while the worlds are on a GPU."""
-    blueprint = Task(task(name, "task.episode_length_s=0.2"), 6).blueprint(np.arange(6), BackendCfg("warp"))
-    network = NetworkCfg((8,))
+    built = Task(task(name, "task.episode_length_s=0.2"), 6)
+    blueprint, policy = built.blueprint(np.arange(6), BackendCfg("warp")), small_policy(built)
     strays = []
 
     class Watch(TorchDispatchMode):
@@ -123,10 +128,9 @@ def test_no_tensor_is_made_without_a_device(name):
             return result
 
     with torch.inference_mode(), torch.device("meta"), Watch():
-        shard = Shard(blueprint)
+        shard = TrainingShard(PpoCfg(), policy, blueprint)
         env = shard.env
-        weights = host_weights(Policy(network, env.observations.groups["actor"].size, env.actions.size, env.device))
-        fragment = shard.collect(Plan(0, network, weights, steps=12, ranges=env.randomizer.ranges, reset=np.arange(6)))
+        fragment = shard.collect(Plan(0, policy.weights, steps=12, reset=np.arange(6)))
         for timer in env.timers:
             timer.fire(env.sim.all_ids)
         env.restore(fragment.snapshot)

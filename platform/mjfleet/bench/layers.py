@@ -7,8 +7,8 @@ from statistics import mean
 import torch
 
 from mjfleet.bench.timing import Figure, Seconds, timed
-from mjfleet.fleet.driver import Driver
-from mjfleet.fleet.shard import Plan, Shard
+from mjfleet.training.driver import Driver
+from mjfleet.training.rounds import Plan, TrainingShard
 
 RAW = "raw physics"
 
@@ -16,7 +16,7 @@ RAW = "raw physics"
 class Replay:
     """A shard's next round, recorded so that each layer can go through it alone."""
 
-    def __init__(self, shard: Shard, plan: Plan) -> None:
+    def __init__(self, shard: TrainingShard, plan: Plan) -> None:
         self._env, self._start = shard.env, shard.env.snapshot()
         shard.collect(plan)  # once for Warp's buffers to grow, and its graphs to be captured
         self.rewind()
@@ -44,9 +44,9 @@ def time_layers(driver: Driver, turns: int) -> Seconds:
 
     def in_actors(method: Callable[[Replay], float | None]) -> list[float]:
         """Each actor's time, over all of its shards."""
-        seconds = dict.fromkeys((berth.seat for berth in fleet.berths), 0.0)
-        for berth, taken in zip(fleet.berths, fleet.each(_on_replay, method), strict=True):
-            seconds[berth.seat] += taken or 0.0
+        seconds = dict.fromkeys((shard.actor for shard in fleet.shards), 0.0)
+        for shard, taken in zip(fleet.shards, fleet.each(_on_replay, method), strict=True):
+            seconds[shard.actor] += taken or 0.0
         return [sum(seconds.values())] if fleet.cfg.inline else list(seconds.values())
 
     for _ in range(turns):
@@ -57,7 +57,7 @@ def time_layers(driver: Driver, turns: int) -> Seconds:
         in_actors(Replay.rewind)
         row["env step"] = mean(in_actors(Replay.env_steps))
         in_actors(Replay.rewind)
-        row["collection"] = timed(partial(fleet.each, Shard.collect, plan))
+        row["collection"] = timed(partial(fleet.each, TrainingShard.collect, plan))
         in_actors(Replay.rewind)
         rows.append(row | {"whole training": timed(driver.iterate)})
     return {name: [row[name] for row in rows] for name in rows[0]}
@@ -69,12 +69,12 @@ def layers(driver: Driver, turns: int) -> list[Figure]:
     return speeds + [Figure.ratio(f"{name} / {RAW}", seconds[RAW], seconds[name]) for name in list(seconds)[1:]]
 
 
-_replays: dict[Shard, Replay] = {}  # in each actor
+_replays: dict[TrainingShard, Replay] = {}  # in each actor
 
 
-def _record(shard: Shard, plan: Plan) -> None:
+def _record(shard: TrainingShard, plan: Plan) -> None:
     _replays[shard] = Replay(shard, plan)
 
 
-def _on_replay(shard: Shard, method: Callable[[Replay], float | None]) -> float | None:
+def _on_replay(shard: TrainingShard, method: Callable[[Replay], float | None]) -> float | None:
     return method(_replays[shard])

@@ -8,9 +8,9 @@ import psutil
 from mjfleet.bench.timing import Figure, interleave
 from mjfleet.env.cfg import EnvCfg
 from mjfleet.errors import require
-from mjfleet.fleet.cfg import TrainingCfg
-from mjfleet.fleet.driver import Driver
 from mjfleet.fleet.fleet import Fleet
+from mjfleet.training.cfg import TrainingCfg
+from mjfleet.training.driver import Driver
 
 _FACTOR = 10
 
@@ -19,7 +19,7 @@ def drivers_to_compare(task: EnvCfg, cfg: TrainingCfg) -> list[Driver]:
     require(not cfg.fleet.inline, "the suite `scale` tells fleets apart by their processes, so it cannot be inline")
     require(not any(group.num_envs for group in cfg.fleet.groups), "the suite `scale` sets the groups' num_envs itself")
     small = Driver(task, cfg)
-    fleet = replace(cfg.fleet, num_envs=_FACTOR * cfg.fleet.num_envs, actors=len(small.fleet.seats))
+    fleet = replace(cfg.fleet, num_envs=_FACTOR * cfg.fleet.num_envs, actors=len(small.fleet.actors))
     return [small, Driver(task, replace(cfg, fleet=fleet))]
 
 
@@ -40,7 +40,7 @@ def scale(small: Driver, large: Driver, turns: int) -> list[Figure]:
 
 
 def _resident(fleet: Fleet) -> int:
-    return sum(worker.submit("run", _own_memory).result() for worker in fleet.crew.workers.values())
+    return sum(worker.submit("run", _own_memory).result() for worker in fleet.workers.live.values())
 
 
 def _own_memory() -> int:

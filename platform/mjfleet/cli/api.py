@@ -5,13 +5,13 @@ from pathlib import Path
 
 from gymnasium.vector import AutoresetMode
 
-from mjfleet.cli.arguments import Arguments
-from mjfleet.cli.hydra_edge import compose
-from mjfleet.cli.schema import TrainCommand, build_task
+from mjfleet.adapters.gymnasium import FleetVectorEnv
+from mjfleet.cli.hydra_edge.arguments import Arguments
+from mjfleet.cli.hydra_edge.launching import compose
+from mjfleet.cli.hydra_edge.schema import TrainCommand, build_task
 from mjfleet.config import build, plain
 from mjfleet.env.cfg import EnvCfg
 from mjfleet.errors import require
-from mjfleet.fleet.vector import FleetVectorEnv
 
 
 def load_task(name: str, overrides: Sequence[str] = (), config_dir: str | Path | None = None) -> EnvCfg:

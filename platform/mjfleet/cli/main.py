@@ -12,16 +12,24 @@ from pathlib import Path
 from mjfleet.errors import ConfigError, RunError, require, unknown
 
 COMMANDS = {
-    "train": ("mjfleet.cli.train:main", "Train a policy", "task=go1_flat fleet.actors=2 seed=1 run.dir=DIR"),
-    "eval": ("mjfleet.cli.eval:main", "Find where a policy breaks", "checkpoint=DIR eval.sweep.friction=[0.2,0.6,1]"),
-    "play": ("mjfleet.cli.play:main", "Watch a policy, or replay an episode", "checkpoint=DIR [out=clip.mp4]"),
-    "export": ("mjfleet.cli.export:policy", "Write a policy as ONNX", "checkpoint=DIR out=policy.onnx"),
-    "export-scene": ("mjfleet.cli.export:scene", "Write a task's scene as a zip", "task=go1_flat out=scene.zip"),
-    "new": ("mjfleet.cli.new:main", "Write a first task for your own robot", "model=ROBOT.xml out=FOLDER"),
-    "check": ("mjfleet.cli.check:main", "Try a task, and name what is wrong with it", "task=go1_flat"),
-    "list": ("mjfleet.cli.listing:main", "List the tasks and the other config choices", "[task]"),
-    "bench": ("mjfleet.cli.bench:main", "Time each layer beside raw physics", "task=go1_flat out=bench.json"),
-    "dashboard": ("mjfleet.cli.dashboard:main", "Save a wandb workspace for the runs", "logger.entity=TEAM"),
+    "train": ("mjfleet.cli.commands.train:main", "Train a policy", "task=go1_flat fleet.actors=2 seed=1 run.dir=DIR"),
+    "eval": (
+        "mjfleet.cli.commands.eval:main",
+        "Find where a policy breaks",
+        "checkpoint=DIR eval.sweep.friction=[0.2,0.6,1]",
+    ),
+    "play": ("mjfleet.cli.commands.play:main", "Watch a policy, or replay an episode", "checkpoint=DIR [out=clip.mp4]"),
+    "export": ("mjfleet.cli.commands.export:policy", "Write a policy as ONNX", "checkpoint=DIR out=policy.onnx"),
+    "export-scene": (
+        "mjfleet.cli.commands.export:scene",
+        "Write a task's scene as a zip",
+        "task=go1_flat out=scene.zip",
+    ),
+    "new": ("mjfleet.cli.commands.new:main", "Write a first task for your own robot", "model=ROBOT.xml out=FOLDER"),
+    "check": ("mjfleet.cli.commands.check:main", "Try a task, and name what is wrong with it", "task=go1_flat"),
+    "list": ("mjfleet.cli.commands.listing:main", "List the tasks and the other config choices", "[task]"),
+    "bench": ("mjfleet.cli.commands.bench:main", "Time each layer beside raw physics", "task=go1_flat out=bench.json"),
+    "dashboard": ("mjfleet.cli.commands.dashboard:main", "Save a wandb workspace for the runs", "logger.entity=TEAM"),
 }
 
 _KEYS = {
@@ -30,7 +38,9 @@ _KEYS = {
   backend=pool|warp                       CPU MuJoCo, or MuJoCo Warp
   fleet=local|inline|mixed|cluster        with fleet.actors=N and fleet.num_envs=N, the total
   randomization=default|none|strong|adr
-  train.iterations=N seed=N               algo.* has PPO's settings
+  train.iterations=N or train.env_steps=N seed=N
+  train.init_from=RUN                     a new run from another's weights
+  algo.KEY=VALUE                          PPO's settings; algo.func=MODULE.CLASS is an algorithm of your own
   run.dir=DIR run.resume=true             a path or a URL
   logger=wandb|offline|none               eval.every=N evaluates along the way""",
     "eval": """

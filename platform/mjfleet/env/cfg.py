@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, field
 
-from mjfleet.env.actions import ActionTermCfg
-from mjfleet.env.curriculum import CurriculumTermCfg
-from mjfleet.env.events import CommandTermCfg, EventTermCfg
-from mjfleet.env.observations import ObservationGroupCfg
-from mjfleet.env.outcomes import MetricTermCfg, RewardTermCfg, TerminationTermCfg
+from mjfleet.env.managers.actions import ActionTermCfg
+from mjfleet.env.managers.curriculum import CurriculumTermCfg
+from mjfleet.env.managers.events import CommandTermCfg, EventTermCfg
+from mjfleet.env.managers.observations import ObservationGroupCfg
+from mjfleet.env.managers.outcomes import MetricTermCfg, RewardTermCfg, TerminationTermCfg
 from mjfleet.env.randomization.cfg import RandomizationTermCfg, RangesCfg
 from mjfleet.env.term import TermCfg
 from mjfleet.errors import require

@@ -1,27 +1,30 @@
 """A batch of worlds that run one task."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import mujoco
 import numpy as np
 import torch
 from torch import Tensor
 
-from mjfleet.env.actions import ActionManager
+from mjfleet.env.adaptation import Adaptations
 from mjfleet.env.cfg import EnvCfg
-from mjfleet.env.control_laws import bind_control_laws
-from mjfleet.env.events import CommandManager, EventManager, ResetPlan
-from mjfleet.env.observations import ObservationManager, Observations
-from mjfleet.env.outcomes import MetricManager, RewardManager, TerminationManager
+from mjfleet.env.managers.actions import ActionManager
+from mjfleet.env.managers.control_laws import bind_control_laws
+from mjfleet.env.managers.events import CommandManager, EventManager, ResetPlan
+from mjfleet.env.managers.observations import ObservationManager, Observations
+from mjfleet.env.managers.outcomes import MetricManager, RewardManager, TerminationManager
 from mjfleet.env.random import Clock, Random
+from mjfleet.env.randomization.cfg import Ranges
 from mjfleet.env.randomization.disturbances import bind_provider, disturbances
 from mjfleet.env.randomization.engine import Randomizer
 from mjfleet.scene.scene import Scene
 from mjfleet.scene.selection import Selection
 from mjfleet.sim.backend import BackendCfg, Overflow, Snapshot, rows_of
-from mjfleet.sim.models import Models
+from mjfleet.sim.models import Combination, Models
 from mjfleet.sim.registry import make_backend
 
 log = logging.getLogger(__name__)
@@ -42,6 +45,15 @@ class Blueprint:
     origins: np.ndarray  # (worlds, 3) m
     backend: BackendCfg
     seed: int
+
+
+@dataclass
+class Moves:
+    """Worlds that get other variants."""
+
+    world_ids: np.ndarray
+    variants: np.ndarray
+    compiled: dict[Combination, mujoco.MjModel]
 
 
 @dataclass
@@ -85,6 +97,12 @@ class Env:
         self.clock = Clock(self.memory, torch.tensor(blueprint.world_ids, device=self.device), blueprint.seed)
         self.episode_return = self.memory.zeros("return", dtype=torch.float64)
         self.randomizer = Randomizer(self.scene, cfg.randomization, cfg.ranges)
+        receivers: dict[str, Callable[[Any], object]] = {
+            "curricula": self.configure,
+            "ranges": self._set_ranges,
+            "variants": self._move,
+        }
+        self.adaptations = Adaptations(self.device, receivers)
         self.selections: dict[str, Selection] = {}
         """Those that terms were given, by config key."""
         self.commands = CommandManager(self, cfg.commands)
@@ -194,7 +212,7 @@ class Env:
             self.settings[name].fill_(value)
 
     def snapshot(self) -> Snapshot:
-        """Everything that the worlds' future depends on, apart from `configure`."""
+        """Everything that the worlds' future depends on, apart from what the fleet adapts."""
         physics = {f"sim/{name}": rows for name, rows in self.sim.snapshot().items()}
         return {"world_ids": torch.from_numpy(self.world_ids.copy())} | physics | self.memory.snapshot()
 
@@ -207,6 +225,17 @@ class Env:
             self.sim.restore(ids, {name[4:]: values for name, values in rows.items() if name.startswith("sim/")})
             self.memory.restore(ids, rows)
             self.scene.invalidate()
+
+    def _set_ranges(self, ranges: Ranges) -> None:
+        self.randomizer.ranges = ranges
+
+    def _move(self, moves: Moves | None) -> None:
+        """The moved worlds must then be reset."""
+        if moves is not None:
+            _, ours, theirs = np.intersect1d(self.world_ids, moves.world_ids, return_indices=True)
+            if len(ours):
+                rows, variants = (torch.tensor(x, device=self.device) for x in (ours, moves.variants[theirs]))
+                self.sim.set_variants(rows, variants, moves.compiled)
 
     def _where(self, masks: list[Tensor]) -> list[Tensor | None]:
         """The ids where each mask is set, or None. This is the one time in a step that the host waits."""
@@ -223,6 +252,7 @@ class Env:
             "success": (metrics["success"] > 0.5) & ~diverged if "success" in metrics else ~terminated,
             **{f"variant/{name}": variants[ids] for name, variants in self.sim.world_to_variant.items()},
             **self.randomizer.episode_columns(ids),
+            **self.adaptations.episode_columns(ids),
             "termination/diverged": diverged,
             **{
                 f"termination/{name}": hit
@@ -230,3 +260,9 @@ class Env:
             },
             **{f"metrics/{name}": values for name, values in metrics.items()},
         }
+
+
+def join_episodes(tables: Sequence[Episodes]) -> Episodes:
+    """Several tables as one, on the host. A table without rows may lack its columns too."""
+    filled = [table for table in tables if table]
+    return {name: torch.cat([table[name] for table in filled]).cpu() for name in filled[0]} if filled else {}

@@ -6,9 +6,9 @@ from functools import partial
 from typing import Any
 
 from mjfleet.config import plain
-from mjfleet.env.actions import Action
 from mjfleet.env.env import Env
-from mjfleet.env.observations import ObservationGroup, ObservationTerm
+from mjfleet.env.managers.actions import Action
+from mjfleet.env.managers.observations import ObservationGroup, ObservationTerm
 from mjfleet.env.term import Command, function_of
 from mjfleet.scene.actuators.description import Actuator, bounds_or_none
 from mjfleet.scene.selection import Selection

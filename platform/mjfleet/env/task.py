@@ -7,16 +7,16 @@ import numpy as np
 import torch
 
 from mjfleet.env.cfg import EnvCfg
-from mjfleet.env.curriculum import CurriculumManager
 from mjfleet.env.env import Blueprint, Env
 from mjfleet.env.interface import describe, difference
+from mjfleet.env.managers.curriculum import CurriculumManager
 from mjfleet.env.randomization.effects import idle_terms
 from mjfleet.env.randomization.schedule import Schedule
 from mjfleet.env.randomization.sizes import scene_with_sizes
 from mjfleet.errors import ConfigError, require, within
 from mjfleet.scene.assembly.builder import SceneBuilder, Topology
 from mjfleet.scene.assembly.compose import Reading
-from mjfleet.scene.assembly.contacts import Overlap, find_overlaps
+from mjfleet.scene.parts.contacts import Overlap, find_overlaps
 from mjfleet.sim.backend import BackendCfg
 from mjfleet.sim.models import Combination, Models
 from mjfleet.sim.registry import backend_class

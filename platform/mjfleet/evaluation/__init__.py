@@ -1,1 +1,1 @@
-"""Where a policy breaks: episode matrices, their statistics, reports and playback."""
+"""Matrices of episodes, their statistics, and reports."""

@@ -1,25 +1,27 @@
 """Runs a fixed set of episodes, each to its end. This is the part that runs on an actor."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 
-from mjfleet.env.env import Blueprint, Env, Episodes
+from mjfleet.env.env import Blueprint, Env, Episodes, join_episodes
 from mjfleet.env.randomization.cfg import Ranges
-from mjfleet.evaluation.subjects import Brain
-from mjfleet.fleet.shard import join_episodes
+from mjfleet.learn.policy import RunningPolicy, StoredPolicy
 from mjfleet.sim.backend import Overflow
+from mjfleet.training.rounds import run_in
 
 
 @dataclass
 class Batch:
     blueprint: Blueprint
     """Its world ids are episode numbers, and repeat from cell to cell."""
-    brain: Brain
+    policy: StoredPolicy
     starts: list[tuple[np.ndarray, Ranges]]
     """Which of its worlds start under which ranges."""
-    settings: dict[str, float]
+    adapted: dict[str, Any]
+    """The values of curricula, and of the terms' adaptations."""
 
 
 @dataclass
@@ -34,14 +36,15 @@ class Outcome:
 def run_batch(batch: Batch, threads: int = 1, watch: int | None = None) -> Outcome:
     """With `watch`, stop once that world's episode ends, and report it alone."""
     env = Env(batch.blueprint, threads)
-    env.configure(batch.settings)
+    policy = run_in(env, batch.policy)
+    env.adaptations.receive(batch.adapted)
     for ids, ranges in batch.starts:
         env.randomizer.ranges = ranges
         env.reset(torch.tensor(ids, device=env.device))
     start = env.sim.snapshot(), env.memory.snapshot()
     while True:
         try:
-            return _play_out(env, batch.brain, watch)
+            return _play_out(env, policy, watch)
         except Overflow as overflow:
             env.grow(overflow)
             env.sim.restore(env.sim.all_ids, start[0])
@@ -49,14 +52,14 @@ def run_batch(batch: Batch, threads: int = 1, watch: int | None = None) -> Outco
             env.scene.invalidate()
 
 
-def _play_out(env: Env, brain: Brain, watch: int | None) -> Outcome:
-    policy, observations = brain.on(env.device), env.observations.read()
+def _play_out(env: Env, policy: RunningPolicy, watch: int | None) -> Outcome:
+    observations = env.observations.read()
     running = np.ones(env.num_envs, dtype=bool) if watch is None else np.arange(env.num_envs) == watch
     tables, order, path = [], [], []
     while running.any():
         if watch is not None:
             path.append(env.sim.qpos[watch].cpu().numpy().copy())
-        step = env.step(policy(observations["actor"]))
+        step = env.step(policy(observations))
         observations = step.observations
         if step.endings is not None:
             # Only each world's first episode counts. Taking all that finish would favour the short ones.

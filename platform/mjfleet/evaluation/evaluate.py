@@ -1,20 +1,20 @@
-"""Runs a matrix on a crew of workers."""
+"""Runs a matrix on the workers."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from mjfleet.env.env import join_episodes
 from mjfleet.errors import require
 from mjfleet.evaluation.cfg import EvalCfg
 from mjfleet.evaluation.episodes import Outcome, run_batch
 from mjfleet.evaluation.matrix import Matrix
 from mjfleet.evaluation.results import Results
 from mjfleet.fleet.cfg import FleetCfg, GroupCfg
-from mjfleet.fleet.crew import Crew, Job
 from mjfleet.fleet.machine import Capacity, torch_threads, usable_cores
-from mjfleet.fleet.placement import place_backend, plan_seats
-from mjfleet.fleet.shard import join_episodes
+from mjfleet.fleet.placement import place_backend, plan_actors
+from mjfleet.fleet.workers import Job, Workers
 from mjfleet.sim.backend import BackendCfg
 
 
@@ -28,24 +28,24 @@ def backends_for(cfg: EvalCfg, fleet: FleetCfg, backend: BackendCfg, capacity: C
     return [place_backend(known.get(name, BackendCfg(name)), capacity) for name in cfg.backends or known]
 
 
-def evaluation_crew(matrix: Matrix, fleet: FleetCfg, capacity: Capacity) -> Crew:
+def evaluation_workers(matrix: Matrix, fleet: FleetCfg, capacity: Capacity) -> Workers:
     """Any actor runs any backend, except that GPUs need actors of their own."""
     first, *others = {backend.device: backend for backend in matrix.backends.values()}.values()
     if others and not fleet.groups:
         fleet = replace(fleet, groups=tuple(map(GroupCfg, [first, *others])))
-    return Crew(fleet, plan_seats(fleet, BackendCfg() if fleet.groups else first, capacity), capacity)
+    return Workers(fleet, plan_actors(fleet, BackendCfg() if fleet.groups else first, capacity), capacity)
 
 
-def evaluate(matrix: Matrix, crew: Crew, progress: Callable[[int, int], None] | None = None) -> Results:
+def evaluate(matrix: Matrix, workers: Workers, progress: Callable[[int, int], None] | None = None) -> Results:
     groups = matrix.groups_of_rows()
     # With fewer batches than workers, each batch may have the idle ones' cores.
-    threads = max(1, sum(seat.threads for seat in crew.seats) // len(groups)) if crew.on_one_machine else 1
+    threads = max(1, sum(actor.threads for actor in workers.actors) // len(groups)) if workers.on_one_machine else 1
 
     def job(rows: np.ndarray) -> Job:
         on_gpu = matrix.backends[matrix.cells[rows[0] // matrix.cfg.episodes].backend].device == "cuda"
-        return Job(on_gpu, run_batch, lambda seat: (matrix.batch(rows), max(seat.threads, threads)))
+        return Job(on_gpu, run_batch, lambda actor: (matrix.batch(rows), max(actor.threads, threads)))
 
-    outcomes: list[Outcome] = crew.map([job(rows) for rows in groups], progress)
+    outcomes: list[Outcome] = workers.map([job(rows) for rows in groups], progress)
     order = np.argsort(np.concatenate(groups))
     table = join_episodes([outcome.episodes for outcome in outcomes])
     return Results(matrix, {name: column.numpy()[order] for name, column in table.items()})

@@ -42,7 +42,7 @@ class Matrix:
         self, task: EnvCfg, subjects: Sequence[Subject], cfg: EvalCfg, backends: Sequence[BackendCfg], seed: int
     ) -> None:
         self.cfg, self.subjects, self.backends = cfg, list(subjects), {item.name: item for item in backends}
-        moving, trained = task.ranges.adr or task.ranges.schedule, subjects[0].checkpoint.driver
+        moving, trained = task.ranges.adr or task.ranges.schedule, subjects[0].checkpoint.driver["in_force"]
         self.ranges: Ranges = Schedule(task.randomization, task.ranges).ranges
         self.ranges |= {name: ends for name, ends in trained["ranges"].items() if moving and name in self.ranges}
         terms = task.randomization | {name: _widened(task, name, values) for name, values in cfg.sweep.items()}
@@ -51,7 +51,12 @@ class Matrix:
         self.task = task_for(stored, replace(task, randomization=terms, ranges=fixed), cfg.episodes, seed)
         for name, reason in idle_terms(self.task, cfg.sweep).items():
             log.warning("eval.sweep.%s: %s", name, reason)
-        self.settings = {name: value for name, value in trained["settings"].items() if name in self.task.probe.settings}
+        probe = self.task.probe
+        self.adapted = {name: trained[name] for name in probe.adaptations.joined if name in trained}
+        self.adapted["curricula"] = {
+            name: value for name, value in trained["curricula"].items() if name in probe.settings
+        }
+        probe.adaptations.receive(self.adapted)  # refuses values of another shape
         self.measures = ["success", "return", "length", *(name for name in task.metrics if name != "success")]
         require(len(set(self.measures)) == len(self.measures), "task.metrics: return and length are built in")
         for name in cfg.thresholds.keys() - set(self.measures):
@@ -88,7 +93,7 @@ class Matrix:
             pins = {name: (value, value) for name, value in zip(self.cfg.sweep, point, strict=True)}
             starts.append((np.flatnonzero([cell.point == point for cell in cells]), self.ranges | pins))
         blueprint = self.task.blueprint(episodes, self.backends[cells[0].backend], variants)
-        return Batch(blueprint, self.subjects[cells[0].subject].brain, starts, self.settings)
+        return Batch(blueprint, self.subjects[cells[0].subject].policy, starts, self.adapted)
 
     def _variants(self) -> list[Combination]:
         axes, wanted = self.task.scene.axes.values(), self.cfg.variants

@@ -12,7 +12,7 @@ import jinja2
 from mjfleet.commands import command_line
 from mjfleet.evaluation.charts import charts
 from mjfleet.evaluation.results import Results, describe_place, format_estimate
-from mjfleet.learn.checkpoint import write_atomically
+from mjfleet.storage.files import write_atomically
 
 
 def write_outputs(results: Results, folder: Path, location: str) -> None:

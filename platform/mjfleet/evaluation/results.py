@@ -69,6 +69,7 @@ class Results:
             **{name: facts[name] for name in ("terrain/patch", "terrain/level") if name in facts},
             # A term that is off has drawn nothing.
             **{k: None if np.isnan(v) else v for k, v in facts.items() if k.startswith(("metrics/", "param/"))},
+            **{name: facts[name] for name in self.matrix.task.probe.adaptations.columns},
         }
 
     def _summarize(self) -> dict[str, Any]:
@@ -98,7 +99,7 @@ class Results:
                 {
                     "checkpoint": subject.label,
                     "iteration": subject.checkpoint.iteration,
-                    "training_ranges": subject.checkpoint.driver["ranges"],
+                    "training_ranges": subject.checkpoint.driver["in_force"]["ranges"],
                     **self._figures(grid[i]),
                 }
                 for i, subject in enumerate(matrix.subjects)

@@ -1,1 +1,1 @@
-"""Shards, their placement, and the rounds of a run. The only layer that imports Ray."""
+"""Keeps shards alive on Ray actors: placement, workers and recovery. It knows nothing of learning."""

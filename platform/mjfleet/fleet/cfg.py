@@ -1,9 +1,8 @@
-"""How a run is set up, apart from its task."""
+"""Which actors a fleet has, and how long it waits for them."""
 
 from dataclasses import dataclass, field
 
 from mjfleet.errors import require
-from mjfleet.learn.ppo import PpoCfg
 from mjfleet.sim.backend import BackendCfg
 
 
@@ -83,48 +82,3 @@ class FleetCfg:
     def require_no_training(self, what: str) -> None:
         for name in ("learners", "colocate", "overlap", "balance_every"):
             require(not getattr(self, name), f"fleet.{name} is for training, and would do nothing in {what}")
-
-
-@dataclass(frozen=True)
-class TrainCfg:
-    iterations: int = 150
-    """In total, resumed ones included."""
-    checkpoint_every: int = 25
-    objective: str = "episode/return"
-    """The metric whose last value a sweep's job returns."""
-
-    def __post_init__(self) -> None:
-        require(
-            self.iterations >= 1 and self.checkpoint_every >= 1,
-            "iterations and checkpoint_every must be positive",
-        )
-
-
-@dataclass(frozen=True)
-class RunCfg:
-    dir: str | None = None
-    """A path or an fsspec URL. By default a new folder under `runs/`."""
-    resume: bool = False
-    keep_checkpoints: int = 3
-
-    def __post_init__(self) -> None:
-        require(self.dir or not self.resume, "resume needs run.dir, the folder of the run to continue")
-        require(self.keep_checkpoints >= 1, "keep_checkpoints must be at least 1")
-
-
-@dataclass(frozen=True)
-class TrainingCfg:
-    seed: int = 1
-    backend: BackendCfg = field(default_factory=BackendCfg)
-    fleet: FleetCfg = field(default_factory=FleetCfg)
-    algo: PpoCfg = field(default_factory=PpoCfg)
-    train: TrainCfg = field(default_factory=TrainCfg)
-    run: RunCfg = field(default_factory=RunCfg)
-
-    def __post_init__(self) -> None:
-        require(0 <= self.seed < 2**63, "seed must be from 0 to 2**63 - 1")
-        samples = self.fleet.num_envs * self.algo.steps
-        require(
-            samples >= max(2, self.algo.minibatches),
-            f"{samples} samples a round cannot fill algo.minibatches",
-        )

@@ -1,4 +1,4 @@
-"""A task's shards, kept alive on a crew of workers."""
+"""A task's shards, kept alive on the workers."""
 
 import time
 from collections import Counter
@@ -13,12 +13,12 @@ from torch import Tensor
 from mjfleet.env.task import Task
 from mjfleet.errors import RunError, require
 from mjfleet.fleet.cfg import FleetCfg
-from mjfleet.fleet.crew import Crew
 from mjfleet.fleet.footprint import require_room, with_memory
 from mjfleet.fleet.host import Worker, WorkerFailure
-from mjfleet.fleet.placement import deal_worlds, learner_seats, plan_seats
+from mjfleet.fleet.placement import interleave_worlds, learner_actors, plan_actors
 from mjfleet.fleet.ray_runtime import connect
-from mjfleet.fleet.shard import open_shard
+from mjfleet.fleet.shard import Shard, ShardFactory, open_shard
+from mjfleet.fleet.workers import Workers
 from mjfleet.sim.backend import BackendCfg, Snapshot, rows_of
 
 T = TypeVar("T")
@@ -33,12 +33,12 @@ def checked_ids(world_ids: Sequence[int] | np.ndarray | Tensor, num_envs: int) -
 
 
 @dataclass
-class Berth:
+class ShardPlacement:
     """Where a shard is. Its worlds stay together when it moves, so that its rounding stays the same."""
 
     world_ids: np.ndarray
     backend: BackendCfg
-    seat: int
+    actor: int
     worker: Worker | None = None
     """The worker that holds the shard in its present state, if any does."""
 
@@ -50,26 +50,27 @@ class Fleet:
         self, task: Task, cfg: FleetCfg, backend: BackendCfg, learner_device: str = "cpu", steps: int = 1
     ) -> None:
         self.cfg, self._task, self.capacity = cfg, task, connect(cfg)
-        self.seats = with_memory(plan_seats(cfg, backend, self.capacity), task, steps)
-        extra, self.learner_seats = learner_seats(cfg, self.seats, learner_device, self.capacity)
+        self.actors = with_memory(plan_actors(cfg, backend, self.capacity), task, steps)
+        extra, self.learner_actors = learner_actors(cfg, self.actors, learner_device, self.capacity)
         if not self.capacity.cluster:
-            require_room([*self.seats, *extra], cfg.inline)
-        self.crew = Crew(cfg, [*self.seats, *extra], self.capacity)
+            require_room([*self.actors, *extra], cfg.inline)
+        self.workers = Workers(cfg, [*self.actors, *extra], self.capacity)
         self.snapshots: list[Snapshot] | None = None
         """The state that lost shards come back in. With None there is no such state, and a loss is an error."""
+        self.shard_factory: ShardFactory = Shard
         self._slowest: dict[Callable[..., Any], float] = {}  # s
-        self.berths = self._berths()
+        self.shards = self._place_shards()
 
     def __enter__(self) -> Self:
-        self.crew.__enter__()
+        self.workers.__enter__()
         return self
 
     def __exit__(self, *error: object) -> None:
-        self.crew.__exit__()
+        self.workers.__exit__()
 
     def each(self, method: Callable[..., T], *args: Any, meanwhile: Callable[[], None] | None = None) -> list[T]:
-        """Call a method of `Shard` on all shards at once."""
-        return self.call(method, dict.fromkeys(range(len(self.berths)), args), meanwhile)
+        """Call a function of a shard on all shards at once."""
+        return self.call(method, dict.fromkeys(range(len(self.shards)), args), meanwhile)
 
     def call(
         self,
@@ -78,7 +79,7 @@ class Fleet:
         meanwhile: Callable[[], None] | None = None,
     ) -> list[T]:
         """Call a method on some shards, and `meanwhile` here. Lost shards are restored and called again."""
-        results, strikes, todo = dict[int, T](), Counter[Any](), list(arguments)
+        results, attempts, todo = dict[int, T](), Counter[Any](), list(arguments)
         while todo:
             calls = {key: self._submit(key, method, arguments[key]) for key in todo}
             if meanwhile is not None:
@@ -86,67 +87,69 @@ class Fleet:
                 meanwhile = None
             # Only training's rounds are alike from call to call, and not one that builds its shard first.
             routine = self.snapshots is not None and all(len(futures) == 1 for futures in calls.values())
-            started, deadline = time.monotonic(), self.crew.deadline(self._slowest.get(method) if routine else None)
+            started, deadline = time.monotonic(), self.workers.deadline(self._slowest.get(method) if routine else None)
             failures: dict[int, WorkerFailure] = {}
             for key, futures in calls.items():
                 try:
-                    results[key] = [self.crew.result(future, deadline) for future in futures][-1]
+                    results[key] = [self.workers.result(future, deadline) for future in futures][-1]
                 except WorkerFailure as failure:
-                    failures.setdefault(self.berths[key].seat, failure)
+                    failures.setdefault(self.shards[key].actor, failure)
             if routine and not failures:
                 self._slowest[method] = max(self._slowest.get(method, 0.0), time.monotonic() - started)
             # Also the shards that answered before their worker failed, since their new state went with it.
-            todo = [key for key in arguments if self.berths[key].seat in failures]
-            for seat, failed in failures.items():
+            todo = [key for key in arguments if self.shards[key].actor in failures]
+            for actor, failed in failures.items():
                 if self.snapshots is None:
-                    raise RunError(f"actor {seat} failed, and there is no snapshot to restore it from:\n{failed}")
-                self.crew.replace(seat, failed, strikes)
+                    raise RunError(f"actor {actor} failed, and there is no snapshot to restore it from:\n{failed}")
+                self.workers.replace(actor, failed, attempts)
         return [results[key] for key in arguments]
 
     def rewind(self) -> None:
         """Have every shard start its next call from the snapshots."""
-        for berth in self.berths:
-            berth.worker = None
+        for shard in self.shards:
+            shard.worker = None
 
     def redistribute(self, sizes: Mapping[int, int]) -> None:
-        """Share the worlds out anew, so many to each seat."""
-        for key, berth in enumerate(self.berths):
-            if berth.seat in self.crew.workers:
-                self.crew.workers[berth.seat].submit("drop", key)
-        dealt = deal_worlds([sizes.get(seat, 0) for seat in range(len(self.seats))])
-        self.seats = [replace(seat, world_ids=ids) for seat, ids in zip(self.seats, dealt, strict=True)]
-        self.berths = self._berths()
+        """Share the worlds out anew, so many to each actor."""
+        for key, shard in enumerate(self.shards):
+            if shard.actor in self.workers.live:
+                self.workers.live[shard.actor].submit("drop", key)
+        shares = interleave_worlds([sizes.get(actor, 0) for actor in range(len(self.actors))])
+        self.actors = [replace(actor, world_ids=ids) for actor, ids in zip(self.actors, shares, strict=True)]
+        self.shards = self._place_shards()
 
     def describe(self) -> list[dict[str, Any]]:
         return [
-            {"backend": berth.backend.name, **self.crew.addresses[berth.seat], "num_envs": len(berth.world_ids)}
-            for berth in self.berths
-            if berth.seat in self.crew.workers
+            {"backend": shard.backend.name, **self.workers.addresses[shard.actor], "num_envs": len(shard.world_ids)}
+            for shard in self.shards
+            if shard.actor in self.workers.live
         ]
 
-    def _berths(self) -> list[Berth]:
-        """A seat has one shard for each topology."""
-        seats = [(number, seat) for number, seat in enumerate(self.seats) if len(seat.world_ids)]
-        return [Berth(ids, seat.backend, number) for number, seat in seats for ids in self._task.split(seat.world_ids)]
+    def _place_shards(self) -> list[ShardPlacement]:
+        """An actor has one shard for each topology."""
+        return [
+            ShardPlacement(ids, actor.backend, number)
+            for number, actor in enumerate(self.actors)
+            for ids in (self._task.split(actor.world_ids) if len(actor.world_ids) else ())
+        ]
 
     def _submit(self, key: int, method: Callable[..., Any], args: tuple[Any, ...]) -> list[Future[Any]]:
-        berth, futures = self.berths[key], []
-        if berth.seat not in self.crew.workers:
-            self._move(berth)
-        worker = self.crew.workers[berth.seat]
-        if berth.worker is not worker:
-            blueprint, berth.worker = self._task.blueprint(berth.world_ids, berth.backend), worker
+        shard, futures = self.shards[key], []
+        if shard.actor not in self.workers.live:
+            self._move(shard)
+        worker = self.workers.live[shard.actor]
+        if shard.worker is not worker:
+            blueprint, shard.worker = self._task.blueprint(shard.world_ids, shard.backend), worker
             state = [
-                rows_of(snapshot, np.isin(snapshot["world_ids"], berth.world_ids)) for snapshot in self.snapshots or ()
+                rows_of(snapshot, np.isin(snapshot["world_ids"], shard.world_ids)) for snapshot in self.snapshots or ()
             ]
-            futures.append(
-                worker.submit("create", key, open_shard, blueprint, self.crew.seats[berth.seat].threads, state)
-            )
+            threads = self.workers.actors[shard.actor].threads
+            futures.append(worker.submit("create", key, open_shard, self.shard_factory, blueprint, threads, state))
         return [*futures, worker.submit("call", key, method, *args)]
 
-    def _move(self, berth: Berth) -> None:
-        """To the live seat with the fewest worlds. Without a GPU left, Warp carries on on its cpu device."""
-        if not any(self.seats[seat].gpus for seat in self.crew.workers if seat < len(self.seats)):
-            berth.backend = replace(berth.backend, device="cpu")
-        able = self.crew.able(on_gpu=berth.backend.device == "cuda")
-        berth.seat = min(able, key=lambda seat: sum(len(b.world_ids) for b in self.berths if b.seat == seat))
+    def _move(self, shard: ShardPlacement) -> None:
+        """To the live actor with the fewest worlds. Without a GPU left, Warp carries on on its cpu device."""
+        if not any(self.actors[actor].gpus for actor in self.workers.live if actor < len(self.actors)):
+            shard.backend = replace(shard.backend, device="cpu")
+        able = self.workers.able(on_gpu=shard.backend.device == "cuda")
+        shard.actor = min(able, key=lambda actor: sum(len(s.world_ids) for s in self.shards if s.actor == actor))

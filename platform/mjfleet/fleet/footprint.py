@@ -8,7 +8,7 @@ import numpy as np
 from mjfleet.env.task import Task
 from mjfleet.errors import require
 from mjfleet.fleet.machine import available_memory
-from mjfleet.fleet.placement import Seat
+from mjfleet.fleet.placement import ActorSpec
 from mjfleet.sim.backend import BackendCfg
 from mjfleet.sim.registry import backend_class
 
@@ -26,24 +26,24 @@ def bytes_per_world(task: Task, combination: np.ndarray, backend: BackendCfg, st
     return backend_class(backend.name).bytes_per_world(layout, patched, backend) + _COPIES * (state + steps * sample)
 
 
-def with_memory(seats: Sequence[Seat], task: Task, steps: int) -> list[Seat]:
-    def need(seat: Seat) -> float:
-        shards = task.split(seat.world_ids)
-        return sum(len(ids) * bytes_per_world(task, task.variants[ids[0]], seat.backend, steps) for ids in shards)
+def with_memory(actors: Sequence[ActorSpec], task: Task, steps: int) -> list[ActorSpec]:
+    def need(actor: ActorSpec) -> float:
+        shards = task.split(actor.world_ids)
+        return sum(len(ids) * bytes_per_world(task, task.variants[ids[0]], actor.backend, steps) for ids in shards)
 
-    return [replace(seat, memory=need(seat)) for seat in seats]
+    return [replace(actor, memory=need(actor)) for actor in actors]
 
 
-def require_room(seats: Sequence[Seat], inline: bool) -> None:
+def require_room(actors: Sequence[ActorSpec], inline: bool) -> None:
     """For a fleet on this machine. A cluster's nodes are asked through the placement group."""
-    worlds, actors = sum(len(seat.world_ids) for seat in seats), 0 if inline else len(seats)
-    for_worlds = sum(seat.memory for seat in seats)
-    total = for_worlds + actors * ACTOR_BYTES
+    worlds, processes = sum(len(actor.world_ids) for actor in actors), 0 if inline else len(actors)
+    for_worlds = sum(actor.memory for actor in actors)
+    total = for_worlds + processes * ACTOR_BYTES
     require(
         total <= (free := available_memory()),
         f"the fleet needs about {total / 1e9:,.1f} GB of memory, and {free / 1e9:.1f} GB is "
         f"available: {for_worlds / worlds / 1e6:.2f} MB for each of {worlds:,} worlds, and {ACTOR_BYTES / 1e9} GB for "
-        f"each of {actors} actors. Lower fleet.num_envs or fleet.actors. On the pool, a randomized world copies its "
+        f"each of {processes} actors. Lower fleet.num_envs or fleet.actors. On the pool, a randomized world copies its "
         "model, so collision_bodies or a coarser terrain helps too.",
     )
 

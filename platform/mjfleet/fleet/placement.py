@@ -18,7 +18,7 @@ _MIN_WORLDS = 64  # with fewer, an actor spends more time in Python than in phys
 
 
 @dataclass(frozen=True)
-class Seat:
+class ActorSpec:
     """What one actor needs, and runs."""
 
     backend: BackendCfg
@@ -31,7 +31,7 @@ class Seat:
     """Bytes that its worlds will take on the host."""
 
 
-def plan_seats(cfg: FleetCfg, backend: BackendCfg, capacity: Capacity) -> list[Seat]:
+def plan_actors(cfg: FleetCfg, backend: BackendCfg, capacity: Capacity) -> list[ActorSpec]:
     groups = cfg.groups or (GroupCfg(),)
     require(
         backend == BackendCfg() or any(group.backend in (None, backend) for group in groups),
@@ -42,44 +42,49 @@ def plan_seats(cfg: FleetCfg, backend: BackendCfg, capacity: Capacity) -> list[S
     backends = [placements[wish] for wish in wishes]
     worlds = _divide(cfg.num_envs, [group.num_envs for group in groups], "num_envs")
     if cfg.actors is not None:
-        actors = _divide(cfg.actors, [group.actors for group in groups], "actors")
+        counts = _divide(cfg.actors, [group.actors for group in groups], "actors")
     elif cfg.groups or cfg.inline:
-        actors = [group.actors or 1 for group in groups]
+        counts = [group.actors or 1 for group in groups]
     else:
         slots = capacity.gpus if backends[0].device == "cuda" else capacity.cores
-        actors = [max(1, min(slots, cfg.num_envs // _MIN_WORLDS))]
+        counts = [max(1, min(slots, cfg.num_envs // _MIN_WORLDS))]
 
     # Pool actors share the cores that Warp's, which use one each, leave over. Inline shards take turns.
-    pooled = sum(count for count, placed in zip(actors, backends, strict=True) if placed.name == "pool")
-    spare = capacity.cores if cfg.inline else max(1, (capacity.cores - sum(actors) + pooled) // max(1, pooled))
+    pooled = sum(count for count, placed in zip(counts, backends, strict=True) if placed.name == "pool")
+    spare = capacity.cores if cfg.inline else max(1, (capacity.cores - sum(counts) + pooled) // max(1, pooled))
     spare = 1 if capacity.cluster else spare  # there, cores that a run does not ask for serve others
     rows = []
-    for group, placed, count, total in zip(groups, backends, actors, worlds, strict=True):
+    for group, placed, count, total in zip(groups, backends, counts, worlds, strict=True):
         require(count <= total, f"fleet: {count} {placed.name} actors cannot share {total} worlds")
         require(
             group.gpus is None or placed.device == "cuda", f"fleet.groups: gpus is set, but {placed.name} is on CPU"
         )
         threads, gpus = group.cpus or (spare if placed.name == "pool" else 1), group.gpus or (placed.device == "cuda")
         rows += [((placed, threads, float(gpus), group.resources), size) for size in apportion([1] * count, total)]
-    return [Seat(*needs, ids) for (needs, _), ids in zip(rows, deal_worlds([size for _, size in rows]), strict=True)]
+    return [
+        ActorSpec(*needs, ids)
+        for (needs, _), ids in zip(rows, interleave_worlds([size for _, size in rows]), strict=True)
+    ]
 
 
-def learner_seats(cfg: FleetCfg, seats: list[Seat], device: str, capacity: Capacity) -> tuple[list[Seat], list[int]]:
-    """The seats to add for learners, and the seat numbers of all learners. With none, the driver learns."""
+def learner_actors(
+    cfg: FleetCfg, actors: list[ActorSpec], device: str, capacity: Capacity
+) -> tuple[list[ActorSpec], list[int]]:
+    """The actors to add for learners, and the actor numbers of all learners. With none, the driver learns."""
     if cfg.colocate:
-        hosts = [number for number, seat in enumerate(seats) if seat.backend.name == "warp"]
+        hosts = [number for number, actor in enumerate(actors) if actor.backend.name == "warp"]
         require(len(hosts) >= (cfg.learners or 1), "fleet.colocate needs a Warp actor for each learner")
         return [], hosts[: cfg.learners]
     on_gpu = device == "cuda" or (device == "auto" and capacity.gpus > 0)
     away = capacity.cluster and on_gpu and not local_capacity().gpus
     count = int(away) if cfg.learners is None else cfg.learners
-    require(count <= len(seats), f"fleet.learners={count} needs at least as many actors to feed them")
-    taken = sum(seat.gpus for seat in seats)
+    require(count <= len(actors), f"fleet.learners={count} needs at least as many actors to feed them")
+    taken = sum(actor.gpus for actor in actors)
     if cfg.learners is None and away and device == "auto" and taken >= capacity.gpus:
         # Warp has every GPU, so the learner moves in with it.
-        return [], [next(number for number, seat in enumerate(seats) if seat.gpus)]
-    seat = Seat(BackendCfg(device="cpu"), cfg.learner_cpus, float(on_gpu), {}, np.zeros(0, dtype=int))
-    return [seat] * count, list(range(len(seats), len(seats) + count))
+        return [], [next(number for number, actor in enumerate(actors) if actor.gpus)]
+    actor = ActorSpec(BackendCfg(device="cpu"), cfg.learner_cpus, float(on_gpu), {}, np.zeros(0, dtype=int))
+    return [actor] * count, list(range(len(actors), len(actors) + count))
 
 
 def place_backend(backend: BackendCfg, capacity: Capacity) -> BackendCfg:
@@ -107,8 +112,8 @@ def _divide(total: int, stated: list[int | None], key: str) -> list[int]:
     return [count or next(shares) for count in stated]
 
 
-def deal_worlds(sizes: list[int]) -> list[np.ndarray]:
-    """Each actor's global ids. Variants are dealt in blocks, so interleaving gives each actor some of every one."""
+def interleave_worlds(sizes: list[int]) -> list[np.ndarray]:
+    """Each actor's global ids. Variants are assigned in blocks, so interleaving gives each actor some of every one."""
     positions = np.concatenate([(np.arange(size) + 0.5) / max(1, size) for size in sizes])
     owners = np.repeat(np.arange(len(sizes)), sizes)[np.argsort(positions, kind="stable")]
     return [np.flatnonzero(owners == number) for number in range(len(sizes))]

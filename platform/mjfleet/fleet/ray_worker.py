@@ -17,7 +17,7 @@ from mjfleet.errors import ConfigError, RunError
 from mjfleet.fleet.footprint import ACTOR_BYTES
 from mjfleet.fleet.host import Host, WorkerFailure
 from mjfleet.fleet.machine import code_fingerprint
-from mjfleet.fleet.placement import Seat
+from mjfleet.fleet.placement import ActorSpec
 
 log = logging.getLogger(__name__)
 
@@ -32,12 +32,12 @@ class RayHost(Host):
 
 
 class RayWorker:
-    def __init__(self, seat: Seat, place: PlacementGroupSchedulingStrategy | None) -> None:
+    def __init__(self, actor: ActorSpec, place: PlacementGroupSchedulingStrategy | None) -> None:
         # Under the working directory, a user's modules are at the same relative path on every node of a job.
         folders = [Path(entry).absolute() for entry in sys.path]
         paths = [str(folder.relative_to(Path.cwd())) for folder in folders if folder.is_relative_to(Path.cwd())]
         # A private Ray has no other users, so its cores need no booking.
-        needs = {"num_cpus": seat.threads if place else 0, "num_gpus": seat.gpus, "resources": seat.resources}
+        needs = {"num_cpus": actor.threads if place else 0, "num_gpus": actor.gpus, "resources": actor.resources}
         self._actor = ray.remote(RayHost).options(**needs, scheduling_strategy=place).remote(paths)
 
     def submit(self, method: str, *args: Any) -> Future[Any]:
@@ -76,10 +76,10 @@ def _translate(error: BaseException) -> BaseException:
 
 
 class Reservation:
-    """One placement group for all seats. Being all or nothing, it keeps runs from deadlocking over halves."""
+    """One placement group for all actors. Being all or nothing, it keeps runs from deadlocking over halves."""
 
-    def __init__(self, seats: Sequence[Seat]) -> None:
-        self._bundles = [bundle_of(seat) for seat in seats]
+    def __init__(self, actors: Sequence[ActorSpec]) -> None:
+        self._bundles = [bundle_of(actor) for actor in actors]
         self._group = ray.util.placement_group(self._bundles, strategy="PACK")
 
     def wait(self, seconds: float, queue: bool) -> None:
@@ -94,17 +94,17 @@ class Reservation:
                 log.info("Waiting for room. %s", reason)
                 told = True
 
-    def place(self, seat: int) -> PlacementGroupSchedulingStrategy:
-        return PlacementGroupSchedulingStrategy(self._group, placement_group_bundle_index=seat)
+    def place(self, actor: int) -> PlacementGroupSchedulingStrategy:
+        return PlacementGroupSchedulingStrategy(self._group, placement_group_bundle_index=actor)
 
     def release(self) -> None:
         ray.util.remove_placement_group(self._group)
 
 
-def bundle_of(seat: Seat, shared: bool = True) -> dict[str, float]:
+def bundle_of(actor: ActorSpec, shared: bool = True) -> dict[str, float]:
     """Cores and memory need booking only on a Ray that is `shared` with others."""
-    booked = {"CPU": seat.threads, "memory": round(ACTOR_BYTES + seat.memory)} if shared else {}
-    needs = {**booked, "GPU": seat.gpus, **seat.resources}
+    booked = {"CPU": actor.threads, "memory": round(ACTOR_BYTES + actor.memory)} if shared else {}
+    needs = {**booked, "GPU": actor.gpus, **actor.resources}
     return {name: amount for name, amount in needs.items() if amount}
 
 

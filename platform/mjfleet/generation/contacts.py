@@ -8,7 +8,7 @@ from mjfleet.generation.anatomy.legs import Leg
 from mjfleet.generation.anatomy.robot import Anatomy
 from mjfleet.generation.anatomy.shapes import solid_geoms
 from mjfleet.generation.anatomy.wheels import Wheel
-from mjfleet.scene.assembly.contacts import Overlap, find_overlaps
+from mjfleet.scene.parts.contacts import Overlap, find_overlaps
 
 _POSES = 40
 

@@ -11,9 +11,9 @@ from mjfleet.generation.anatomy.legs import find_legs, lies_flat
 from mjfleet.generation.anatomy.robot import Anatomy
 from mjfleet.generation.anatomy.rotors import find_hover, has_only_propellers, thrusters
 from mjfleet.generation.anatomy.wheels import find_wheels
-from mjfleet.scene.assembly.inertias import BadInertia
-from mjfleet.scene.assembly.loading import Part, load_part
 from mjfleet.scene.cfg import EntityCfg
+from mjfleet.scene.parts.inertias import BadInertia
+from mjfleet.scene.parts.part import Part, load_part
 
 _UPRIGHT = 0.9  # the cosine of the root's tilt
 _Y_UP = Rotation.from_euler("x", 90, degrees=True)

@@ -1,47 +1,60 @@
 """A policy as ONNX, with its normalizer inside."""
 
+import io
 import json
+import warnings
 from typing import Any
 
 import onnx
-from onnx import TensorProto, helper, numpy_helper
-from torch import nn
+import torch
+from torch import Tensor, nn
 
-from mjfleet.learn.networks import Policy
+from mjfleet.learn.policy import Policy, Spaces
 
-_OPSET, _IR_VERSION = 17, 8  # old enough for the runtimes that robots ship with
-_ACTIVATIONS = {nn.ELU: "Elu", nn.ReLU: "Relu", nn.Tanh: "Tanh"}
+_OPSET = 17  # old enough for the runtimes that robots ship with
 
 
-def to_onnx(policy: Policy, metadata: dict[str, Any]) -> bytes:
-    """From (batch, size) raw `observations` to the mean `actions`. The property `mjfleet` holds the metadata."""
-    nodes: list[onnx.NodeProto] = []
-    constants: list[TensorProto] = []
+class _Ports(nn.Module):
+    """A policy with a tensor for each input. One without state has no port for it."""
 
-    def apply(operator: str, *inputs: Any, output: str = "", **attributes: Any) -> str:
-        names = [item if isinstance(item, str) else f"weight{len(nodes)}_{n}" for n, item in enumerate(inputs)]
-        for name, item in zip(names, inputs, strict=True):
-            if not isinstance(item, str):
-                constants.append(numpy_helper.from_array(item.detach().cpu().numpy(), name))
-        nodes.append(helper.make_node(operator, names, [output or f"layer{len(nodes)}"], **attributes))
-        return nodes[-1].output[0]
+    def __init__(self, policy: Policy) -> None:
+        super().__init__()
+        self.policy = policy
 
-    x = apply("Div", apply("Sub", "observations", policy.normalizer.mean), policy.normalizer.divisor)
-    for layer in policy.trunk:
-        if isinstance(layer, nn.Linear):
-            x = apply("Gemm", x, layer.weight, layer.bias, transB=1)
-        elif isinstance(layer, nn.SiLU):
-            x = apply("Mul", x, apply("Sigmoid", x))
-        else:
-            x = apply(_ACTIVATIONS[type(layer)], x)
-    apply("Gemm", x, policy.head.weight, policy.head.bias, transB=1, output="actions")
-    ports = [
-        [helper.make_tensor_value_info(name, TensorProto.FLOAT, ["batch", size])]
-        for name, size in (("observations", len(policy.normalizer.mean)), ("actions", policy.head.out_features))
-    ]
-    graph = helper.make_graph(nodes, "policy", ports[0], ports[1], constants)
-    opsets = [helper.make_opsetid("", _OPSET)]
-    model = helper.make_model(graph, producer_name="mjfleet", opset_imports=opsets, ir_version=_IR_VERSION)
-    helper.set_model_props(model, {"mjfleet": json.dumps(metadata)})
+    def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+        policy = self.policy
+        observations = dict(zip(policy.groups, inputs, strict=False))
+        actions, state = policy(observations, inputs[-1] if policy.state_size else inputs[0][:, :0])
+        return (actions, state) if policy.state_size else (actions,)
+
+
+def to_onnx(policy: Policy, spaces: Spaces, metadata: dict[str, Any]) -> bytes:
+    """From (batch, size) raw `observations`, and a `state` if it has one, to `actions` and `next_state`.
+
+    Groups after the first are `observations/NAME`. The property `mjfleet` holds the metadata.
+    """
+    first, *others = policy.groups
+    inputs = {"observations": spaces.observations[first]} | {
+        f"observations/{n}": spaces.observations[n] for n in others
+    }
+    outputs = {"actions": spaces.actions}
+    if policy.state_size:
+        inputs["state"] = outputs["next_state"] = policy.state_size
+    buffer = io.BytesIO()
+    # Torch's newer exporter needs another package, takes seconds to start, and writes no opset below 18.
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        torch.onnx.export(
+            _Ports(policy).eval(),
+            tuple(torch.zeros(2, size, device="cpu") for size in inputs.values()),
+            buffer,  # type: ignore[arg-type]
+            input_names=list(inputs),
+            output_names=list(outputs),
+            dynamic_axes={name: {0: "batch"} for name in inputs | outputs},
+            opset_version=_OPSET,
+            dynamo=False,
+        )
+    model = onnx.load_from_string(buffer.getvalue())
+    model.producer_name = "mjfleet"
+    onnx.helper.set_model_props(model, {"mjfleet": json.dumps(metadata)})
     onnx.checker.check_model(model, full_check=True)
     return model.SerializeToString()

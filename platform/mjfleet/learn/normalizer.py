@@ -1,5 +1,7 @@
 """Running statistics of observations."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -10,6 +12,7 @@ class Normalizer(nn.Module):
     """Only the learner updates it. Shards get it with the weights, so all of them use the same statistics."""
 
     count: Tensor
+    """One number or, once inputs were added to a trained network, one for each input."""
     mean: Tensor
     var: Tensor
 
@@ -21,7 +24,11 @@ class Normalizer(nn.Module):
 
     @property
     def divisor(self) -> Tensor:
-        return self.var.sqrt() + _MIN_STD
+        return self.divisor_of(self.var)
+
+    @staticmethod
+    def divisor_of(var: Tensor) -> Tensor:
+        return var.sqrt() + _MIN_STD
 
     def forward(self, x: Tensor) -> Tensor:
         return (x - self.mean) / self.divisor
@@ -32,3 +39,8 @@ class Normalizer(nn.Module):
         share, shift = (count / self.count.clamp(min=1)).float(), mean - self.mean
         self.var += share * (var - self.var) + share * (1 - share) * shift.square()
         self.mean += share * shift
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        if (count := state_dict.get(f"{prefix}count")) is not None and count.shape != self.count.shape:
+            self.count = self.count.new_zeros(count.shape)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

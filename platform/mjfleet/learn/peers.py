@@ -2,6 +2,7 @@
 
 import os
 import socket
+from collections.abc import Iterable
 from datetime import timedelta
 
 import psutil
@@ -23,6 +24,11 @@ class Peers:
             dist.all_reduce(flat)
             for tensor, total in zip(tensors, flat.split([tensor.numel() for tensor in tensors]), strict=True):
                 tensor.copy_(total.view_as(tensor))
+
+    def average_gradients(self, parameters: Iterable[Tensor]) -> None:
+        """After `backward`: give every learner the mean of their gradients."""
+        gradients = [parameter.grad.div_(self.size) for parameter in parameters if parameter.grad is not None]
+        self.sum(*gradients)
 
     def moments(self, samples: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The count, mean and variance of all learners' samples, along the first axis."""

@@ -1,20 +1,23 @@
 """Proximal policy optimization (Schulman et al. 2017)."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from mjfleet.config import plain
 from mjfleet.errors import RunError, require
 from mjfleet.learn.adam import Adam
-from mjfleet.learn.networks import Network, NetworkCfg, Policy, host_weights, kl_divergence, log_prob
-from mjfleet.learn.peers import Peers
-from mjfleet.learn.rollout import Rollout, advantages
+from mjfleet.learn.algorithm import Algorithm, Exploration, Learner
+from mjfleet.learn.gaussian import kl_divergence, log_prob
+from mjfleet.learn.networks import Network, NetworkCfg, host_weights
+from mjfleet.learn.policy import MlpPolicy, Policy, Spaces
+from mjfleet.learn.rollout import Rollout
 
 _LEARNING_RATES = (1e-5, 1e-2)  # the adaptive rate stays within these
 _MAX_IMPORTANCE = 2.0  # bounds the variance that lagged samples add
@@ -24,7 +27,7 @@ Minibatches = Sequence[tuple[Tensor, float]]
 
 
 @dataclass(frozen=True)
-class PpoCfg:
+class PpoCfg(Algorithm):
     actor: NetworkCfg = field(default_factory=NetworkCfg)
     critic: NetworkCfg = field(default_factory=NetworkCfg)
     init_std: float = 0.6
@@ -45,27 +48,52 @@ class PpoCfg:
     bf16: bool | None = None
     """Run the hidden layers in bfloat16 while learning. By default, on CPUs that have instructions for it."""
 
+    fixed = ("actor", "critic", "init_std", "learning_rate")
+
     def __post_init__(self) -> None:
         for name in ("init_std", "steps", "epochs", "minibatches", "learning_rate", "clip", "max_grad_norm"):
             require(0 < vars(self)[name] < math.inf, f"{name} must be positive")
         require(0 <= self.gamma <= 1 and 0 <= self.lam <= 1, "gamma and lam must be within [0, 1]")
         require(self.target_kl is None or self.target_kl > 0, "target_kl must be positive, or null")
 
+    def check(self, spaces: Spaces, num_envs: int) -> None:
+        samples = num_envs * self.steps
+        require(samples >= max(2, self.minibatches), f"{samples} samples a round cannot fill algo.minibatches")
 
-class Ppo:
+    def learner(self, spaces: Spaces, seed: int, device: torch.device) -> "Ppo":
+        return Ppo(self, spaces, seed, device)
+
+    def explore(
+        self, policy: Policy, observations: Mapping[str, Tensor], state: Tensor, normal: Callable[[int], Tensor]
+    ) -> Exploration:
+        mean, state = policy(observations, state)
+        noise = cast(MlpPolicy, policy).log_std.exp() * normal(mean.shape[1])
+        return Exploration(mean + noise, state, {"noise": noise})
+
+    def groups(self, policy: Policy, spaces: Spaces) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(["actor", _critic_group(spaces)]))
+
+    def keep(self, policy: Policy, rollout: Rollout) -> Rollout:
+        noise = rollout.extras["noise"]
+        log_probs = log_prob(noise, noise.new_zeros(()), cast(MlpPolicy, policy).log_std)
+        return replace(rollout, extras={"log_probs": log_probs})
+
+
+class Ppo(Learner):
     """The policy and the critic share no weights, so they learn side by side, in a thread each."""
 
-    def __init__(self, cfg: PpoCfg, actor_inputs: int, critic_inputs: int, actions: int, seed: int) -> None:
-        cuda = torch.cuda.is_available()
-        require(cuda or cfg.device != "cuda", "algo.device=cuda, but torch finds no CUDA device; use auto or cpu")
-        self.cfg, self.device = cfg, torch.device("cuda" if cuda and cfg.device != "cpu" else "cpu")
+    policy: MlpPolicy
+
+    def __init__(self, cfg: PpoCfg, spaces: Spaces, seed: int, device: torch.device) -> None:
+        self.cfg, self.device, self._critic_group = cfg, device, _critic_group(spaces)
         self._bf16 = (
             self.device.type == "cpu" and torch.cpu._is_avx512_bf16_supported() if cfg.bf16 is None else cfg.bf16
         )
-        self.peers, self._seed, self._updates = Peers(), seed, 0
+        self._seed, self._updates = seed, 0
         generator = torch.Generator().manual_seed(seed)
-        self.policy = Policy(cfg.actor, actor_inputs, actions, self.device)
-        self.critic = Network(cfg.critic, critic_inputs, 1, self.device)
+        self.policy = MlpPolicy(spaces, device, **plain(cfg.actor))
+        self.critic = Network(cfg.critic, spaces.observations[self._critic_group], 1, device)
+        self.critic.groups = ("critic",)
         self.policy.initialize(generator, head_gain=0.01)  # start at the default pose
         self.critic.initialize(generator, head_gain=0.1)
         self.policy.log_std.data.fill_(math.log(cfg.init_std))
@@ -91,16 +119,17 @@ class Ppo:
                 "nearly every step of the round diverged. Look for a term that returns NaN, or lower "
                 "scene.option.timestep."
             )
+        seen, seen_last = (groups[self._critic_group] for groups in (rollout.observations, rollout.final_observations))
         with torch.no_grad():
-            values = self._evaluate(self.critic, self.critic.normalizer(rollout.critic_obs))[..., 0]
-            finals = self._evaluate(self.critic, self.critic.normalizer(rollout.final_critic_obs))[..., 0]
+            values = self._evaluate(self.critic, self.critic.normalizer(seen))[..., 0]
+            finals = self._evaluate(self.critic, self.critic.normalizer(seen_last))[..., 0]
         advantage = advantages(rollout, values, finals, cfg.gamma, cfg.lam)
         columns = (
-            rollout.actor_obs,
+            rollout.observations["actor"][:-1],
             rollout.actions,
-            rollout.log_probs,
+            rollout.extras["log_probs"],
             advantage,
-            rollout.critic_obs[:-1],
+            seen[:-1],
             advantage + values[:-1],
         )
         *for_policy, critic_obs, returns = (column.flatten(0, 1).index_select(0, valid) for column in columns)
@@ -192,3 +221,19 @@ class Ppo:
         elif target is not None and 1e-5 < kl < target / 2:  # the first minibatch has no divergence to go by
             rate = min(rate * 1.5, _LEARNING_RATES[1])
         self._optimizers[self.policy].learning_rate = rate
+
+
+def advantages(rollout: Rollout, values: Tensor, final_values: Tensor, gamma: float, lam: float) -> Tensor:
+    """Generalized advantage estimation (Schulman et al. 2016), from the values of the observations and the finals."""
+    # After an ending, the next observation belongs to a new episode. A time-out is worth what it really saw.
+    next_values = values[1:].index_put(tuple(rollout.final_index.T), final_values)
+    deltas = rollout.rewards + gamma * next_values * ~rollout.terminated - values[:-1]
+    deltas = torch.where(rollout.valid, deltas, 0.0)  # so that the step before a divergence bootstraps
+    carry = gamma * lam * ~(rollout.terminated | rollout.truncated)
+    for step in reversed(range(len(deltas) - 1)):
+        deltas[step] += carry[step] * deltas[step + 1]
+    return deltas
+
+
+def _critic_group(spaces: Spaces) -> str:
+    return "critic" if "critic" in spaces.observations else "actor"

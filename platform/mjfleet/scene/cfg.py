@@ -138,11 +138,11 @@ class MeshFolderCfg:
 
 @dataclass(frozen=True)
 class VariantCurriculumCfg:
-    """Re-deals worlds toward the variants whose episodes fail most."""
+    """Moves worlds toward the variants whose episodes fail most."""
 
     every: int = 20  # iterations
     strength: float = 0.5
-    """The share of worlds that is dealt by failure. The rest keep to the weights."""
+    """The share of worlds that is assigned by failure. The rest keep to the weights."""
 
     def __post_init__(self) -> None:
         require(self.every >= 1 and 0 <= self.strength <= 1, "every must be positive, and strength within [0, 1]")

@@ -12,8 +12,8 @@ from mjfleet.errors import within
 from mjfleet.scene.actuators.cfg import SCALAR_JOINTS
 from mjfleet.scene.actuators.description import Actuator
 from mjfleet.scene.actuators.efforts import Efforts
-from mjfleet.scene.assembly.initial_state import is_floating
 from mjfleet.scene.names import Patterns, as_index, find
+from mjfleet.scene.parts.initial_state import is_floating
 from mjfleet.scene.readings import Frames, Readings
 from mjfleet.scene.rotations import rotate, rotate_inverse
 

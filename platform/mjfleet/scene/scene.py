@@ -8,11 +8,11 @@ import torch
 from mjfleet.errors import unknown, within
 from mjfleet.scene.actuators.controllers import Motors
 from mjfleet.scene.actuators.description import describe_actuators
-from mjfleet.scene.assembly.loading import added_actuators
 from mjfleet.scene.cfg import SceneCfg
 from mjfleet.scene.couplings import Couplings, ResetCouplings
 from mjfleet.scene.entity import Entity
 from mjfleet.scene.memory import Memory
+from mjfleet.scene.parts.part import added_actuators
 from mjfleet.scene.readings import Readings
 from mjfleet.scene.selection import SceneEntityCfg, Selection
 from mjfleet.scene.sensors.builtin import BuiltinSensor, Sensor

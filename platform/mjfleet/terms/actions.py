@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mjfleet.env.actions import Action
 from mjfleet.env.env import Env
+from mjfleet.env.managers.actions import Action
 from mjfleet.errors import require
 from mjfleet.scene.actuators.description import UNLIMITED, Actuator, bounds_or_none, intersection
 from mjfleet.scene.memory import Memory

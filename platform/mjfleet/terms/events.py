@@ -1,7 +1,7 @@
 """Events that vary how an episode starts."""
 
 from mjfleet.env.env import Env
-from mjfleet.env.events import ResetPlan
+from mjfleet.env.managers.events import ResetPlan
 from mjfleet.env.random import Random
 from mjfleet.errors import require, unknown
 from mjfleet.scene.rotations import quat_from_euler, quat_mul, rotate

@@ -6,8 +6,8 @@ import mujoco
 import torch
 from torch import Tensor
 
-from mjfleet.env.actions import Action
 from mjfleet.env.env import Env
+from mjfleet.env.managers.actions import Action
 from mjfleet.env.term import Command
 from mjfleet.errors import require
 from mjfleet.scene.rotations import quat_conjugate, quat_mul, rotvec_from_quat

@@ -10,9 +10,9 @@ from mjfleet.env.random import Random
 from mjfleet.env.term import Command
 from mjfleet.errors import require
 from mjfleet.scene.actuators.description import intersection
-from mjfleet.scene.assembly.contacts import penetrations
 from mjfleet.scene.couplings import Couplings
 from mjfleet.scene.memory import Memory
+from mjfleet.scene.parts.contacts import penetrations
 from mjfleet.scene.selection import Selection
 
 _POSES, _FEWEST = 2048, 16

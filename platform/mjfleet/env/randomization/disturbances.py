@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from mjfleet.env.events import ResetPlan, Timer
+from mjfleet.env.managers.events import ResetPlan, Timer
 from mjfleet.env.random import Random
 from mjfleet.env.randomization.sampler import Sampler
 from mjfleet.env.term import TermCfg, bind

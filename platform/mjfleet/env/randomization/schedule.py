@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
+from mjfleet.env.adaptation import Adaptation, Round
 from mjfleet.env.randomization.cfg import RandomizationTermCfg, Ranges, RangesCfg
 from mjfleet.errors import require
 
 
-class Schedule:
+class Schedule(Adaptation):
     def __init__(self, terms: Mapping[str, RandomizationTermCfg], cfg: RangesCfg) -> None:
         self.cfg = cfg
         self.terms = {name: term for name, term in terms.items() if term.parameter.lifecycle != "init"}
@@ -31,11 +31,19 @@ class Schedule:
         widths = self._widths if self.cfg.enabled else {}
         return {n: (self.terms[n].bound(0, low), self.terms[n].bound(1, high)) for n, (low, high) in widths.items()}
 
-    def advance(self, iteration: int, episodes: Mapping[str, Tensor]) -> None:
-        """Move on after `iteration`, in which `episodes` ended."""
+    @property
+    def value(self) -> Ranges:
+        return self.ranges
+
+    def metrics(self) -> dict[str, float]:
+        ends = {name: zip(("low", "high"), bounds, strict=True) for name, bounds in self.ranges.items()}
+        return {f"randomization/{name}/{end}": bound for name, pairs in ends.items() for end, bound in pairs}
+
+    def advance(self, latest: Round) -> None:
+        episodes = latest.episodes
         if self.cfg.schedule:
             points = np.array([(0, self.cfg.width), *self.cfg.schedule])
-            width = float(np.interp(iteration, points[:, 0], points[:, 1]))
+            width = float(np.interp(latest.iteration, points[:, 0], points[:, 1]))
             self._widths = {name: [width, width] for name in self.terms}
         if (adr := self.cfg.adr) is None or not episodes:
             return

@@ -9,8 +9,8 @@ from mjfleet.generation.anatomy.joints import GRAVITY, chain, is_hinge, joints_t
 from mjfleet.generation.anatomy.shapes import Outline, outline, solid_geoms
 from mjfleet.scene.actuators.cfg import SCALAR_JOINTS
 from mjfleet.scene.actuators.description import describe_actuators
-from mjfleet.scene.assembly.initial_state import is_floating, keyframe_data
 from mjfleet.scene.couplings import Couplings
+from mjfleet.scene.parts.initial_state import is_floating, keyframe_data
 
 
 class Anatomy:

@@ -1,1 +1,1 @@
-"""From model files to one compiled scene."""
+"""From the entities' parts to one compiled scene."""

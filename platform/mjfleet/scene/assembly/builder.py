@@ -10,10 +10,10 @@ import numpy as np
 from mjfleet.errors import require, unknown, within
 from mjfleet.scene.assembly.archive import write_zip
 from mjfleet.scene.assembly.compose import Reading, compile_scene, compose
-from mjfleet.scene.assembly.hulls import needs_faces, sensed_geoms, use_hulls
-from mjfleet.scene.assembly.loading import Part, compile_spec, load_part
 from mjfleet.scene.assembly.options import merge_options
 from mjfleet.scene.cfg import EntityCfg, SceneCfg, VariantEntityCfg
+from mjfleet.scene.parts.hulls import needs_faces, sensed_geoms, use_hulls
+from mjfleet.scene.parts.part import Part, compile_spec, load_part
 from mjfleet.scene.variants.assignment import assign
 from mjfleet.scene.variants.families import Family, sort_into_families
 from mjfleet.scene.variants.slots import padded, variant_table
@@ -60,11 +60,11 @@ class SceneBuilder:
 
     def assign(self, num_envs: int) -> np.ndarray:
         """(worlds, axes): the combination of each global id."""
-        dealt = np.zeros((num_envs, len(self.axes)), dtype=int)
+        assigned = np.zeros((num_envs, len(self.axes)), dtype=int)
         for axis, (name, entity) in enumerate(self.axes.items()):
             with within(f"scene.entities.{name}"):
-                dealt[:, axis] = assign(entity, num_envs)
-        return dealt
+                assigned[:, axis] = assign(entity, num_envs)
+        return assigned
 
     def topologies(self, variants: np.ndarray) -> np.ndarray:
         """The topology of each row of combinations."""

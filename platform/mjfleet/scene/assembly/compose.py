@@ -8,9 +8,9 @@ import numpy as np
 
 from mjfleet.errors import within
 from mjfleet.scene.assembly.attaching import attach
-from mjfleet.scene.assembly.loading import Part, compile_spec
 from mjfleet.scene.assembly.options import Options, apply_options
 from mjfleet.scene.cfg import SceneCfg
+from mjfleet.scene.parts.part import Part, compile_spec
 
 _SIZES = ("memory", "nuserdata", *(name for name in dir(mujoco.MjSpec) if name.startswith("nuser_")))  # of <size>
 

@@ -1,4 +1,4 @@
-"""Deals variants to worlds, by global id."""
+"""Assigns variants to worlds, by global id."""
 
 from collections.abc import Sequence
 from fractions import Fraction
@@ -28,12 +28,14 @@ def assign(cfg: VariantEntityCfg, num_envs: int) -> np.ndarray:
 
 
 def checked(cfg: VariantEntityCfg, assignment: Sequence[int] | np.ndarray, num_envs: int) -> np.ndarray:
-    dealt, count = np.asarray(assignment), len(cfg.sources)
-    require(dealt.shape == (num_envs,), f"assignment must give {num_envs} variant indices, not shape {dealt.shape}")
-    require(dealt.dtype.kind in "iu", f"assignment must give whole numbers, not {dealt.dtype}")
-    require(dealt.min() >= 0 and dealt.max() < count, f"assignment must give indices from 0 to {count - 1}")
-    require(cfg.weights[dealt].all(), "assignment deals a variant that is held out, or has a weight of 0")
-    return dealt.astype(int)
+    assigned, count = np.asarray(assignment), len(cfg.sources)
+    require(
+        assigned.shape == (num_envs,), f"assignment must give {num_envs} variant indices, not shape {assigned.shape}"
+    )
+    require(assigned.dtype.kind in "iu", f"assignment must give whole numbers, not {assigned.dtype}")
+    require(assigned.min() >= 0 and assigned.max() < count, f"assignment must give indices from 0 to {count - 1}")
+    require(cfg.weights[assigned].all(), "assignment gives a variant that is held out, or has a weight of 0")
+    return assigned.astype(int)
 
 
 def rebalance(current: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -41,6 +43,6 @@ def rebalance(current: np.ndarray, weights: np.ndarray) -> np.ndarray:
     wanted = apportion(weights, len(current))
     surplus = np.concatenate([np.flatnonzero(current == variant)[count:] for variant, count in enumerate(wanted)])
     missing = np.maximum(0, wanted - np.bincount(current, minlength=len(wanted)))
-    dealt = current.copy()
-    dealt[surplus] = np.repeat(np.arange(len(wanted)), missing)
-    return dealt
+    assigned = current.copy()
+    assigned[surplus] = np.repeat(np.arange(len(wanted)), missing)
+    return assigned

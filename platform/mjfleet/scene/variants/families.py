@@ -15,7 +15,7 @@ import numpy as np
 
 from mjfleet.errors import require
 from mjfleet.scene.actuators.cfg import SCALAR_JOINTS
-from mjfleet.scene.assembly.loading import Part
+from mjfleet.scene.parts.part import Part
 
 # What may differ within a family. Every other field of the compiled model must be equal.
 BODY_FIELDS = ("body_mass", "body_inertia", "body_ipos", "body_iquat")

@@ -6,7 +6,7 @@ import mujoco
 import numpy as np
 
 from mjfleet.scene.assembly.compose import qpos_of
-from mjfleet.scene.assembly.loading import Part
+from mjfleet.scene.parts.part import Part
 from mjfleet.scene.variants.families import BODY_FIELDS, DOF_FIELDS, GEOM_FIELDS, Family, Shape, Slot
 from mjfleet.sim.models import VariantTable
 

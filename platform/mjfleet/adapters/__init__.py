@@ -1,0 +1,1 @@
+"""The fleet as an environment of Gymnasium or rsl_rl."""

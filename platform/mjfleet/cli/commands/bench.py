@@ -1,0 +1,88 @@
+"""`mjfleet bench`."""
+
+import json
+import platform
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import torch
+
+from mjfleet.bench.layers import layers
+from mjfleet.bench.primitives import primitives
+from mjfleet.bench.scale import drivers_to_compare, scale
+from mjfleet.cli.hydra_edge.arguments import Arguments
+from mjfleet.cli.hydra_edge.launching import launch
+from mjfleet.cli.hydra_edge.schema import TrainCommand, build_task
+from mjfleet.cli.outputs import output_file
+from mjfleet.cli.tables import print_table
+from mjfleet.config import build, plain
+from mjfleet.errors import require
+from mjfleet.fleet.machine import usable_cores
+from mjfleet.storage.files import write_atomically
+from mjfleet.training.driver import Driver
+
+_KEYS = ("task", "scene", "variants", "randomization", "experiment", "backend", "fleet", "algo", "seed")
+
+
+@dataclass(frozen=True)
+class BenchCommand(TrainCommand):
+    suites: tuple[Literal["layers", "primitives", "scale"], ...] = ("layers",)
+    turns: int = 20
+    warm_up: int = 50
+    """Iterations of training before `layers`, so that worlds behave as they do for most of a run."""
+    out: str | None = None
+    """A JSON file for the figures."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self.suites and min(self.turns, self.warm_up) >= 1, "give at least one suite, turn and warm_up")
+        require(not self.fleet.balance_every, "fleet.balance_every would move worlds between the timings")
+
+
+def main(arguments: Sequence[str]) -> None:
+    parsed = Arguments.parse(arguments)
+    parsed.only("bench", (*_KEYS, "suites", "turns", "warm_up", "out"))
+    require(not parsed.sweeps, "-m is for training; time one config at a time")
+    launch(plain(BenchCommand()), "train", parsed, _job)
+
+
+def _job(config: dict[str, Any]) -> None:
+    cfg = build(BenchCommand, config)
+    out, task = output_file(cfg.out, ".json") if cfg.out else None, build_task(cfg)
+    driver, pair = Driver(task, cfg), drivers_to_compare(task, cfg) if "scale" in cfg.suites else None
+    actors, hardware, figures = driver.fleet.actors, _hardware(), []
+    backends = " and ".join(dict.fromkeys(f"{actor.backend.name} on {actor.backend.device}" for actor in actors))
+    setting = f"{task.name}: {cfg.fleet.num_envs} worlds in {len(actors)} shards, {backends}"
+    print(f"{setting}. Driver: {hardware}. Leave the machine idle.", flush=True)
+    if "layers" in cfg.suites:
+        with driver.fleet:
+            for _ in range(cfg.warm_up):
+                driver.iterate()
+            figures += layers(driver, cfg.turns)
+    if "primitives" in cfg.suites:
+        figures += primitives(driver.task, actors[0].backend, cfg.turns)
+    if pair:
+        figures += scale(pair[0], pair[1], cfg.turns)
+    rows = [(f.name, _number(f.median), f"{_number(f.low)} to {_number(f.high)}", f.unit) for f in figures]
+    print_table(("figure", "median", "quartiles", "unit"), rows)
+    if out:
+        result = {"setting": setting, "hardware": hardware, "turns": cfg.turns, "figures": list(map(asdict, figures))}
+        write_atomically(out, json.dumps(result | {"config": config}, indent=2).encode())
+        print(f"Wrote {out}")
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.2f}"
+
+
+def _hardware() -> str:
+    cpu = platform.processor() or platform.machine()
+    with suppress(OSError, IndexError):
+        cpu = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
+    return ", ".join(
+        [f"{usable_cores()} cores of {cpu}", *map(torch.cuda.get_device_name, range(torch.cuda.device_count()))]
+    )

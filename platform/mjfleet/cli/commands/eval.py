@@ -1,0 +1,87 @@
+"""`mjfleet eval`."""
+
+import logging
+import sys
+import time
+from collections.abc import Sequence
+from typing import Any
+
+from mjfleet.cli.hydra_edge.arguments import Arguments
+from mjfleet.cli.hydra_edge.restoring import TASK_KEYS, launch_with_checkpoints
+from mjfleet.cli.hydra_edge.schema import CheckpointCommand, build_task
+from mjfleet.cli.loggers.tracking import log_evaluation
+from mjfleet.cli.tables import print_table
+from mjfleet.errors import require
+from mjfleet.evaluation.evaluate import backends_for, capped, evaluate, evaluation_workers
+from mjfleet.evaluation.matrix import Matrix
+from mjfleet.evaluation.outputs import verdict, write_outputs
+from mjfleet.evaluation.results import Results, describe_place, format_estimate
+from mjfleet.evaluation.subjects import Subject
+from mjfleet.fleet.ray_runtime import connect
+from mjfleet.storage.folder import Folder, new_folder_name
+from mjfleet.storage.run_folder import OUTPUTS, write_config
+from mjfleet.viewing.video import film_episode
+
+log = logging.getLogger(__name__)
+
+THRESHOLD_NOT_MET = 3  # the exit code
+_MAX_ROWS = 40
+
+
+def main(arguments: Sequence[str]) -> None:
+    parsed = Arguments.parse(arguments)
+    parsed.only("eval", (*TASK_KEYS, "eval", "backend", "fleet", "seed", "run.dir", "logger"))
+    launch_with_checkpoints(CheckpointCommand, parsed, _job)
+
+
+def _job(cfg: CheckpointCommand, subjects: list[Subject], config: dict[str, Any]) -> None:
+    require(cfg.eval.every is None, "eval.every is for `mjfleet train`")
+    cfg.fleet.require_no_training("an evaluation")
+    task, capacity = build_task(cfg), connect(cfg.fleet)
+    folder = Folder(cfg.run.dir or new_folder_name("evals", task.name))
+    require(not folder.holds(*OUTPUTS), f"run.dir: {folder.location} is in use already. Choose another folder.")
+    backends = backends_for(cfg.eval, cfg.fleet, cfg.backend, capacity)
+    matrix = Matrix(task, subjects, capped(cfg.eval, cfg.fleet), backends, cfg.seed)
+    workers = evaluation_workers(matrix, cfg.fleet, capacity)
+    print(f"Evaluating {task.name}: {len(matrix.cells)} x {cfg.eval.episodes} episodes", flush=True)
+    with folder.claimed():
+        with workers:
+            results = evaluate(matrix, workers, _Ticker())
+        # With these, the folder alone is enough to replay any of its episodes.
+        (folder.path / "policies").mkdir(exist_ok=True)
+        for number, subject in enumerate(subjects):
+            subject.slim().save(folder.path / f"policies/{number}.pt")
+        config["eval"]["backends"] = list(matrix.backends)
+        write_config(folder.path, config)
+        write_outputs(results, folder.path, folder.location)
+        video = folder.path / "worst.mp4"
+        log_evaluation(
+            cfg.logger, results, folder, config, video if cfg.eval.video and film_episode(results, video) else None
+        )
+    _print_table(results)
+    print(*verdict(results), f"The report is {folder.location}/report.html", sep="\n")
+    if results.summary["passed"] is False:
+        sys.exit(THRESHOLD_NOT_MET)
+
+
+class _Ticker:
+    def __init__(self) -> None:
+        self._last = time.monotonic()
+
+    def __call__(self, done: int, total: int) -> None:
+        if done < total and time.monotonic() - self._last > 5:
+            self._last = time.monotonic()
+            print(f"{done} of {total} batches", flush=True)
+
+
+def _print_table(results: Results) -> None:
+    measures, cells = results.matrix.measures, results.summary["cells"]
+    if len(cells) > _MAX_ROWS:
+        print(f"The {_MAX_ROWS} weakest of {len(cells)} cells:")
+        cells = sorted(cells, key=lambda cell: cell["measures"]["success"]["mean"])[:_MAX_ROWS]
+    rows = []
+    for cell in cells:
+        figures = [format_estimate(cell["measures"][name], name) for name in measures]
+        causes = ", ".join(f"{cause} {count}" for cause, count in cell["terminations"].items())
+        rows.append([describe_place(cell) + " (held out)" * cell["held_out"], *figures, causes])
+    print_table(["cell", *measures, "ended by"], rows)

@@ -1,0 +1,57 @@
+"""`mjfleet train`."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from mjfleet.cli.hydra_edge.arguments import Arguments
+from mjfleet.cli.hydra_edge.launching import launch
+from mjfleet.cli.hydra_edge.schema import TrainCommand, build_task
+from mjfleet.cli.hydra_edge.sweep import record_job, sweep
+from mjfleet.cli.loggers.progress import Progress
+from mjfleet.cli.loggers.tracking import Tracker
+from mjfleet.config import build, plain
+from mjfleet.errors import RunError, require, unknown
+from mjfleet.evaluation.cfg import EvalCfg
+from mjfleet.training.run import Observer, Training
+
+
+def main(arguments: Sequence[str]) -> None:
+    parsed = Arguments.parse(arguments)
+    if parsed.sweeps:
+        sweep(parsed, lambda each: launch(plain(TrainCommand()), "train", each, _sweep_job))
+    else:
+        launch(plain(TrainCommand()), "train", parsed, _job)
+
+
+def _job(config: dict[str, Any], *extra: Observer) -> Training:
+    cfg = build(TrainCommand, config)
+    task = build_task(cfg)
+    run = Training(task, cfg, config)
+    config["algo"] = plain(cfg.algo)  # with the defaults of an algorithm that Hydra does not know
+    config["run"]["dir"] = run.folder.location
+    if not cfg.fleet.groups:
+        config["fleet"]["actors"] = len(run.driver.fleet.actors)  # the result depends on it, to rounding
+    periodic = None
+    if cfg.eval.every:
+        from mjfleet.evaluation.periodic import PeriodicEvaluation  # SciPy takes a second to import
+        from mjfleet.viewing.video import film_episode
+
+        periodic = PeriodicEvaluation(task, cfg.eval, run, film_episode)
+    require(periodic or cfg.eval == EvalCfg(), "eval settings do nothing in training without eval.every")
+    measures = ("success", "return", "length", *task.metrics) if periodic else ()
+    if cfg.train.objective not in (known := [*run.driver.statistics.names(), *(f"eval/{name}" for name in measures)]):
+        raise unknown("train.objective", cfg.train.objective, known)
+    observers = [*([periodic] if periodic else []), *extra, Tracker(cfg.logger, periodic), Progress()]
+    if run.run(observers)["status"] == "interrupted":
+        raise KeyboardInterrupt
+    return run
+
+
+def _sweep_job(config: dict[str, Any]) -> float:
+    """Returns the objective, for a sweeper that optimizes."""
+    name = config["train"]["objective"]
+    value = _job(config, record_job(config)).metrics.get(name)
+    if value is None or math.isnan(value):  # Optuna would take that for an error of its own
+        raise RunError(f"the job ended without a value of train.objective={name}. It may need more iterations.")
+    return value

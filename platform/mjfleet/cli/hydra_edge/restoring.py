@@ -1,0 +1,50 @@
+"""Commands that take their task from a checkpoint."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any, TypeVar
+
+from mjfleet.cli.hydra_edge.arguments import Arguments
+from mjfleet.cli.hydra_edge.launching import launch
+from mjfleet.cli.hydra_edge.schema import CheckpointCommand
+from mjfleet.config import build, convert, imports_limited_to, plain
+from mjfleet.errors import require
+from mjfleet.evaluation.subjects import Subject, load_subjects
+
+C = TypeVar("C", bound=CheckpointCommand)
+
+TASK_KEYS = ("checkpoint", "trust", "task", "scene", "variants", "randomization", "experiment")
+_VARIANT_KEYS = ("variants", "folder", "assignment", "held_out", "curriculum")
+
+
+def trusted_modules(arguments: Arguments) -> tuple[str, ...]:
+    return convert(tuple[str, ...], arguments.value("trust") or (), "trust")
+
+
+def launch_with_checkpoints(
+    schema: type[C], arguments: Arguments, job: Callable[[C, list[Subject], dict[str, Any]], None]
+) -> None:
+    """The first checkpoint's task is the base that overrides change, and that a choice of group replaces."""
+    require(not arguments.sweeps, "-m is for training. To compare checkpoints, list them: checkpoint=[A,B]")
+    require(locations := arguments.value("checkpoint"), "give checkpoint=FOLDER, a run's folder or a checkpoint file")
+    places = [str(item) for item in locations] if isinstance(locations, list) else str(locations)
+    subjects = load_subjects(places, trusted_modules(arguments))
+    base, saved = plain(schema()), subjects[0].checkpoint.config
+    inherits = not (arguments.value("task") or arguments.value("experiment"))
+    if inherits:
+        require(saved, "the checkpoint's task was assembled in Python, so it has no config. Give task=NAME.")
+        assert saved is not None
+        base |= {key: plain(saved[key]) for key in ("task", "scene", "randomization") if not arguments.value(key)}
+        for entity in base["scene"].get("entities", {}).values() if arguments.value("variants") else ():
+            for key in _VARIANT_KEYS:
+                entity.pop(key, None)
+
+    def run(config: dict[str, Any]) -> None:
+        terrain = config["scene"].get("terrain")
+        if isinstance(terrain, dict) and arguments.value("scene.terrain.max_init_terrain_level") is None:
+            terrain.pop("max_init_terrain_level", None)  # training begins on the easy rows, and a test is on all
+        cfg = build(schema, config)
+        with imports_limited_to(cfg.trust) if inherits else nullcontext():
+            job(cfg, subjects, config)
+
+    launch(base, "checkpoint", arguments, run)

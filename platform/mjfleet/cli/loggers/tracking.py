@@ -1,0 +1,165 @@
+"""Logs to wandb. Whatever goes wrong there is a warning, since the folder has all the results too."""
+
+import json
+import logging
+import os
+import secrets
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mjfleet.cli.hydra_edge.schema import LoggerCfg
+from mjfleet.storage.folder import Folder
+from mjfleet.storage.run_folder import checkpoint_files
+from mjfleet.training.run import Observer, Training
+
+if TYPE_CHECKING:
+    from mjfleet.evaluation.periodic import PeriodicEvaluation
+    from mjfleet.evaluation.results import Results
+
+log = logging.getLogger(__name__)
+
+
+class Tracker(Observer):
+    def __init__(self, cfg: LoggerCfg, periodic: "PeriodicEvaluation | None" = None) -> None:
+        self._cfg, self._periodic = cfg, periodic
+        self._run: Any = None
+
+    def started(self, run: Training) -> None:
+        with _guarded("start"):
+            self._run = _start(self._cfg, run.folder, run.config, run.driver.task.cfg.name, "train")
+            if self._run:
+                self._run.define_metric("env_steps")
+                self._run.define_metric("*", step_metric="env_steps")
+
+    def iterated(self, run: Training, metrics: Mapping[str, float]) -> None:
+        if self._run:
+            with _guarded("log"):
+                results = self._periodic and self._periodic.latest
+                video = run.folder.path / f"videos/{run.driver.iteration:07d}.mp4"
+                self._run.log(dict(metrics) | (_panels(results, video) if results else {}))
+
+    def ended(self, run: Training, summary: Mapping[str, Any]) -> None:
+        if not self._run:
+            return
+        with _guarded("save the checkpoint"):
+            import wandb
+
+            self._run.summary.update(dict(summary))
+            files = [*checkpoint_files(run.folder.path)[-1:], *run.folder.path.glob("checkpoints/best.pt")]
+            if files and self._cfg.artifacts:
+                artifact = wandb.Artifact(f"checkpoints-{self._run.id}", type="model", metadata=dict(summary))
+                for file in files:
+                    artifact.add_file(str(file))
+                self._run.log_artifact(artifact)
+        with _guarded("finish"):
+            self._run.finish(exit_code=int(summary["status"] == "failed"))
+            _stop_service()  # in a sweep's job, Ray would kill it before wandb's exit hook, which then raises
+
+
+def log_evaluation(cfg: LoggerCfg, results: "Results", folder: Folder, config: Any, video: Path | None) -> None:
+    with _guarded("log the evaluation"):
+        if run := _start(cfg, folder, config, results.summary["task"], "eval"):
+            import wandb
+
+            with run:
+                episodes = [results.episode(row) for row in range(len(results.causes))]
+                report = wandb.Html((folder.path / "report.html").read_text("utf-8"), inject=False)
+                run.log(_panels(results, video) | {"eval/episodes": _table(episodes), "eval/report": report})
+                for entry in results.summary["checkpoints"][:1]:
+                    run.summary.update({f"eval/{name}": item["mean"] for name, item in entry["measures"].items()})
+
+
+def _start(cfg: LoggerCfg, folder: Folder, config: Any, task: str, job_type: str) -> Any:
+    mode = (os.environ.get("WANDB_MODE") or "auto") if cfg.mode == "auto" else cfg.mode
+    if mode == "disabled":
+        return None
+    os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+    import wandb
+
+    record = folder.path / "wandb.json"  # so that a resumed run continues the same wandb run
+    if not record.exists():
+        folder.write_json(record.name, {"id": secrets.token_hex(8)})
+    options = {
+        "id": json.loads(record.read_text())["id"],
+        "project": cfg.project,
+        "entity": cfg.entity,
+        "name": cfg.name or f"{task}/{Path(folder.location).name}",
+        "group": cfg.group,
+        "job_type": job_type,
+        "tags": cfg.tags,
+        "config": config,
+        "dir": folder.path.absolute(),  # wandb's service may have started in another directory
+        "reinit": "create_new",
+        "settings": wandb.Settings(
+            silent=True, console="off", init_timeout=cfg.timeout_s, finish_timeout=10 * cfg.timeout_s
+        ),
+    }
+    if mode == "online" and not logged_in():  # wandb would prompt for a key
+        log.warning("wandb has no login, so this is logged offline. Run `wandb login` to change that.")
+    elif mode != "offline" and logged_in():
+        try:
+            return wandb.init(mode="online", resume="allow", allow_val_change=True, **options)
+        except Exception as error:
+            log.warning("Cannot reach wandb (%s), so this is logged offline, for `wandb sync`.", type(error).__name__)
+            _stop_service()  # it would keep trying, under the same id
+    return wandb.init(mode="offline", **options)
+
+
+def _stop_service() -> None:
+    import wandb
+
+    with suppress(SystemExit):  # how wandb reports that its service failed
+        wandb.teardown()
+
+
+def logged_in() -> bool:
+    """Whether wandb would find credentials, without asking its service."""
+    from wandb.sdk.lib import wbauth
+
+    stated = os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE")
+    return bool(stated or wbauth.read_netrc_auth(host=os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")))
+
+
+def _panels(results: "Results", video: Path | None) -> dict[str, Any]:
+    import wandb
+
+    from mjfleet.evaluation.results import describe_place
+
+    rows = [
+        {
+            "cell": describe_place(cell),
+            "series": describe_place(cell | {"point": dict(list(cell["point"].items())[1:])}),
+            **{name: cell[name] for name in ("checkpoint", "backend", "variant", "held_out")},
+            **{f"sweep/{name}": value for name, value in cell["point"].items()},
+            **{f"{name}{suffix}": item[key] for name, item in cell["measures"].items() for key, suffix in _BOUNDS},
+        }
+        for cell in results.summary["cells"]
+    ]
+    panels = {
+        "eval/cells": _table(rows),
+        "eval/by_cell": wandb.plot.bar(_table(rows), "cell", "success", title="Success"),
+    }
+    for name in list(results.matrix.cfg.sweep)[:1]:
+        panels["eval/robustness"] = wandb.plot.line(
+            _table(rows), f"sweep/{name}", "success", "series", title=f"Success by {name}"
+        )
+    return panels | ({"eval/worst_episode": wandb.Video(str(video), format="mp4")} if video and video.exists() else {})
+
+
+_BOUNDS = (("mean", ""), ("low", "_low"), ("high", "_high"))
+
+
+def _table(rows: list[dict[str, Any]]) -> Any:
+    import wandb
+
+    return wandb.Table(columns=list(rows[0]), data=[list(row.values()) for row in rows])
+
+
+@contextmanager
+def _guarded(what: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        log.warning("wandb could not %s: %s", what, error)

@@ -1,0 +1,154 @@
+"""What the policy and the critic see."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from mjfleet.env.managers.history import History
+from mjfleet.env.random import salts, uniform
+from mjfleet.env.term import TermCfg, bind
+from mjfleet.errors import require, unknown, within
+
+if TYPE_CHECKING:
+    from mjfleet.env.env import Env
+
+Observations = dict[str, Tensor]
+"""A (worlds, size) tensor for each group."""
+
+_ABSURD = 1e6  # no physical quantity in SI units is this large in a working simulation
+
+
+@dataclass(frozen=True)
+class ObservationTermCfg(TermCfg):
+    """`func` returns (worlds, size). Noise is added first; then the value is clipped, then scaled."""
+
+    noise: float = 0.0
+    """Half the width of uniform noise, in the term's own unit."""
+    clip: tuple[float, float] | None = None
+    scale: float = 1.0
+    delayed: bool = False
+    """Whether a randomized `observation_delay` applies: true of sensors, but not of commands."""
+
+    def __post_init__(self) -> None:
+        require(self.noise >= 0, "noise must not be negative")
+        require(self.clip is None or self.clip[0] < self.clip[1], "clip must be [low, high]")
+
+
+@dataclass(frozen=True)
+class ObservationGroupCfg:
+    """Terms, side by side. The policy reads the group `actor`; the critic reads `critic` if there is one."""
+
+    terms: dict[str, ObservationTermCfg] = field(default_factory=dict)
+    extends: str | None = None
+    """An earlier group, whose terms come first, without their noise and delay."""
+    history: int = 1
+    """How many steps are stacked, oldest first."""
+
+    def __post_init__(self) -> None:
+        require(self.terms or self.extends, "a group needs at least one term")
+        require(self.history >= 1, "history counts the current step, so it is at least 1")
+
+
+@dataclass
+class ObservationTerm:
+    key: str
+    cfg: ObservationTermCfg
+    compute: Callable[[], Tensor]
+    size: int
+
+
+class ObservationGroup:
+    """Applies the noise, clip and scale of all its terms at once."""
+
+    def __init__(
+        self, env: "Env", name: str, cfg: ObservationGroupCfg, inherited: Mapping[str, ObservationTerm]
+    ) -> None:
+        self.cfg, self.terms = cfg, dict(inherited)
+        for label, term_cfg in cfg.terms.items():
+            key = f"observations.{name}.terms.{label}"
+            compute = bind(env, key, term_cfg)
+            with within(f"task.{key}"):
+                shape = tuple(compute().shape)
+            require(
+                len(shape) == 2 and shape[0] == env.num_envs,
+                f"task.{key}: returns {shape}, not (worlds, size)",
+            )
+            self.terms[label] = ObservationTerm(key, term_cfg, compute, shape[1])
+        terms = list(self.terms.values())
+
+        def per_column(values: list[float], neutral: float) -> Tensor | None:
+            columns = [value for term, value in zip(terms, values, strict=True) for _ in range(term.size)]
+            return torch.tensor(columns, device=env.device) if set(values) != {neutral} else None
+
+        self._clock = env.clock
+        self._salts = torch.cat([salts(term.key, term.size, env.device) for term in terms])
+        self._noise = per_column([term.cfg.noise * (label in cfg.terms) for label, term in self.terms.items()], 0.0)
+        self._low = per_column([term.cfg.clip[0] if term.cfg.clip else -math.inf for term in terms], -math.inf)
+        self._high = per_column([term.cfg.clip[1] if term.cfg.clip else math.inf for term in terms], math.inf)
+        self._scale = per_column([term.cfg.scale for term in terms], 1.0)
+        self._history = History(env.memory, f"observations/{name}", cfg.history, len(self._salts))
+        self._late = per_column([float(t.cfg.delayed and label in cfg.terms) for label, t in self.terms.items()], 0.0)
+        self._delay, longest = (None, 0) if self._late is None else env.randomizer.delay("observation_delay")
+        if self._delay is not None:
+            self._in_transit = History(env.memory, f"observations/{name}/in_transit", longest + 1, len(self._salts))
+        self.size = cfg.history * len(self._salts)
+
+    def record(self, values: Mapping[str, Tensor], ids: Tensor | None) -> Tensor:
+        """Add a step for all worlds, or start the history of `ids`. Returns which of them were not sane."""
+        frame, keys = (
+            torch.cat([values[term.key] for term in self.terms.values()], dim=1).float(),
+            self._clock.key,
+        )
+        if ids is not None:
+            frame, keys = frame[ids], keys[ids]
+        if self._noise is not None:
+            frame += (2 * uniform(keys, self._salts) - 1) * self._noise
+        if self._low is not None or self._high is not None:
+            frame.clamp_(self._low, self._high)
+        if self._scale is not None:
+            frame *= self._scale
+        broken = ~(frame.abs().amax(dim=1) < _ABSURD)  # true for NaN too
+        frame.masked_fill_(broken[:, None], 0.0)
+        if self._delay is not None and self._late is not None:
+            if ids is None:
+                self._in_transit.push(frame)
+                frame = torch.where(self._late > 0, self._in_transit.delayed(self._delay), frame)
+            else:
+                self._in_transit.fill(ids, frame)
+        if ids is None:
+            self._history.push(frame)
+        else:
+            self._history.fill(ids, frame)
+        return broken
+
+    @property
+    def value(self) -> Tensor:
+        return self._history.frames.flatten(1)
+
+
+class ObservationManager:
+    def __init__(self, env: "Env", cfgs: Mapping[str, ObservationGroupCfg]) -> None:
+        self.groups: dict[str, ObservationGroup] = {}
+        for name, cfg in cfgs.items():
+            if cfg.extends is not None and cfg.extends not in self.groups:
+                with within(f"task.observations.{name}.extends"):
+                    raise unknown("earlier group", cfg.extends, self.groups)
+            inherited = self.groups[cfg.extends].terms if cfg.extends else {}
+            self.groups[name] = ObservationGroup(env, name, cfg, inherited)
+        self._terms = {term.key: term.compute for group in self.groups.values() for term in group.terms.values()}
+        self.broken = env.memory.zeros("observations_broken", dtype=torch.bool)
+        """Worlds that showed NaN or absurd values. They see zeros, and the next step ends them as diverged."""
+
+    def record(self, ids: Tensor | None = None) -> None:
+        """Observe all worlds after a step, or `ids` after their reset."""
+        values = {key: compute() for key, compute in self._terms.items()}
+        for group in self.groups.values():
+            self.broken[slice(None) if ids is None else ids] |= group.record(values, ids)
+
+    def read(self, ids: Tensor | None = None) -> Observations:
+        """A copy of the latest observations."""
+        return {name: group.value.clone() if ids is None else group.value[ids] for name, group in self.groups.items()}

@@ -1,0 +1,1 @@
+"""The driver, its rounds and its learners."""

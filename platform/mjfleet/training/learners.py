@@ -1,0 +1,206 @@
+"""Where the learning happens: in the driver, or on actors that get their samples straight from the shards."""
+
+import logging
+import time
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from concurrent.futures import FIRST_EXCEPTION, Future, wait
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from mjfleet.errors import RunError
+from mjfleet.fleet.fleet import Fleet
+from mjfleet.fleet.host import Local, Worker, WorkerFailure
+from mjfleet.fleet.machine import torch_threads, usable_cores
+from mjfleet.learn.algorithm import Algorithm, Learner, learner_device
+from mjfleet.learn.networks import host_weights
+from mjfleet.learn.peers import Rendezvous, join_peers
+from mjfleet.learn.policy import Spaces, weights_sha256
+from mjfleet.learn.rollout import Rollout
+from mjfleet.training.rounds import Fragment, TrainingShard
+
+log = logging.getLogger(__name__)
+
+Experience = list[Any]
+"""A rollout for each shard, or a reference to one."""
+
+_MAX_THREADS = 4  # for each network; their matrices are too small for more
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that a learner is built from. Torch's own generator is seeded, so that a learner may simply draw from it."""
+
+    algorithm: Algorithm
+    spaces: Spaces
+    seed: int
+
+    def build(self, device: torch.device) -> Learner:
+        with _seeded(device, self.seed):
+            return self.algorithm.learner(self.spaces, self.seed, device)
+
+    def update(
+        self, learner: Learner, device: torch.device, rollouts: Sequence[Rollout], iteration: int, lagged: bool
+    ) -> dict[str, float]:
+        with _seeded(device, self.seed, iteration + 1, learner.peers.rank):
+            metrics = learner.update(Rollout.join([rollout.to(device) for rollout in rollouts]), lagged)
+        return {name: float(value) for name, value in metrics.items()}
+
+
+@contextmanager
+def _seeded(device: torch.device, *entropy: int) -> Iterator[None]:
+    seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
+    with torch.random.fork_rng([device] if device.type == "cuda" else []):
+        torch.default_generator.manual_seed(seed)
+        if device.type == "cuda":
+            torch.cuda.manual_seed(seed)
+        yield
+
+
+class Learners:
+    """One learner, in the driver. `learner` always has the latest state, wherever it was computed."""
+
+    remote = False
+
+    def __init__(self, recipe: Recipe, fleet: Fleet) -> None:
+        self._device = learner_device("cpu" if self.remote else recipe.algorithm.device)
+        self._recipe, self._fleet, self.learner = recipe, fleet, recipe.build(self._device)
+
+    def experience(self, fragments: Sequence[Fragment]) -> Experience:
+        return [fragment.rollout for fragment in fragments]
+
+    def fetch(self, experience: Experience) -> list[Rollout]:
+        return experience
+
+    def update(self, experience: Experience, iteration: int, attempts: Counter[Any]) -> dict[str, float] | None:
+        """None if learners were lost on the way, and the experience may be too."""
+        lagged = self._fleet.cfg.overlap
+        # Unless they overlap, the actors are idle now, so two networks may each have half of their cores.
+        with torch_threads(1 if lagged else min(max(1, usable_cores() // 2), _MAX_THREADS)):
+            return self._recipe.update(self.learner, self._device, experience, iteration, lagged)
+
+
+class RemoteLearners(Learners):
+    """They share each update, and so stay identical. If one fails, all start again from the driver's copy."""
+
+    remote = True
+
+    def __init__(self, recipe: Recipe, fleet: Fleet) -> None:
+        super().__init__(recipe, fleet)
+        self._actors = list(fleet.learner_actors)
+        self._group: list[Worker] = []
+
+    def experience(self, fragments: Sequence[Fragment]) -> Experience:
+        return [
+            Local(key, TrainingShard.rollout)
+            if shard.actor in self._actors and not self._fleet.cfg.overlap
+            else self._fleet.workers.live[shard.actor].reference("call", key, TrainingShard.rollout_on_host)
+            for key, shard in enumerate(self._fleet.shards)
+        ]
+
+    def fetch(self, experience: Experience) -> list[Rollout]:
+        from mjfleet.fleet.ray_worker import resolve
+
+        try:
+            return [resolve(item, self._fleet.workers.timeout()) for item in experience]
+        except WorkerFailure:
+            log.warning("A round's samples were lost with their actor, so one update is left out.")
+            return []
+
+    def update(self, experience: Experience, iteration: int, attempts: Counter[Any]) -> dict[str, float] | None:
+        workers = self._fleet.workers
+        try:
+            if self._group != [workers.live.get(actor) for actor in self._actors]:
+                self._assemble()
+            shares = self._shares(experience)
+            calls = [
+                ("call", "learner", _Learner.update, iteration, self._fleet.cfg.overlap, *share) for share in shares
+            ]
+            answers = self._together(calls)
+        except WorkerFailure as failure:
+            # The others are stuck waiting for the one that failed, so none is worth keeping.
+            workers.count_failure("the learners", failure, attempts)
+            for actor in [actor for actor in self._actors if actor in workers.live]:
+                workers.renew(actor, attempts)
+            self._group = []
+            return None
+        if len({digest for _, digest, _ in answers}) > 1:
+            raise RunError(
+                "the learners ended an update with different weights. For several learners, an algorithm must share "
+                "its gradients and statistics through `self.peers`."
+            )
+        metrics, _, state = answers[0]
+        self.learner.load_state_dict(state)
+        return metrics
+
+    def _shares(self, experience: Experience) -> list[Experience]:
+        """A learner gets the shards in its own process, and the rest go round."""
+        shares: list[Experience] = [[] for _ in self._actors]
+        for item in experience:
+            if isinstance(item, Local):
+                shares[self._actors.index(self._fleet.shards[item.key].actor)].append(item)
+        for item in experience:
+            if not isinstance(item, Local):
+                min(shares, key=len).append(item)
+        if not all(shares):
+            raise RunError(f"{len(shares)} learners cannot share the samples of {len(experience)} shards")
+        return shares
+
+    def _assemble(self) -> None:
+        workers = self._fleet.workers
+        for rank, actor in enumerate(self._actors):
+            if actor not in workers.live:  # lost for good, so it moves in with a shard
+                free = [other for other in workers.live if other not in self._actors]
+                if not free:
+                    raise RunError("too few actors are left for the learners. Resume with a smaller fleet.learners.")
+                self._actors[rank] = max(free, key=lambda other: workers.actors[other].gpus)
+        self._group, state = [workers.live[actor] for actor in self._actors], self.learner.state_dict()
+        threads = [min(workers.actors[actor].threads, _MAX_THREADS) for actor in self._actors]
+        self._together([("create", "learner", _Learner, self._recipe, state, count) for count in threads])
+        if len(self._actors) > 1:
+            nodes = [workers.addresses[actor]["node"] for actor in self._actors]
+            port = workers.result(
+                self._group[0].submit("call", "learner", _Learner.listen, nodes[0]), workers.deadline()
+            )
+            seconds = self._fleet.workers.timeout()
+            self._together(
+                [("call", "learner", _Learner.join, rank, nodes, port, seconds) for rank in range(len(nodes))]
+            )
+
+    def _together(self, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+        """One call on each learner. The first failure ends the wait."""
+        futures: list[Future[Any]] = [worker.submit(*call) for worker, call in zip(self._group, calls, strict=True)]
+        done, _ = wait(futures, self._fleet.workers.timeout(), FIRST_EXCEPTION)
+        errors = [error for future in done if (error := future.exception())]
+        if errors:  # a death explains the errors of its peers
+            raise min(errors, key=lambda error: isinstance(error, WorkerFailure) and error.raised)
+        return [self._fleet.workers.result(future, time.monotonic()) for future in futures]
+
+
+class _Learner:
+    """The actor's side."""
+
+    def __init__(self, recipe: Recipe, state: dict[str, Any], threads: int) -> None:
+        self._recipe, self._threads, self._device = recipe, threads, learner_device(recipe.algorithm.device)
+        self.learner = recipe.build(self._device)
+        self.learner.load_state_dict(state)
+        self._rendezvous: Rendezvous | None = None
+
+    def listen(self, address: str) -> int:
+        self._rendezvous = Rendezvous(address)
+        return self._rendezvous.store.port
+
+    def join(self, rank: int, nodes: list[str], port: int, seconds: float) -> None:
+        self.learner.peers = join_peers(rank, nodes, self._rendezvous or port, self._device, seconds)
+
+    def update(self, iteration: int, lagged: bool, *rollouts: Rollout) -> tuple[dict[str, float], str, Any]:
+        """The metrics, a hash of the policy, and from the first learner its whole state."""
+        learner = self.learner
+        with torch_threads(self._threads):
+            metrics = self._recipe.update(learner, self._device, rollouts, iteration, lagged)
+        digest = weights_sha256(host_weights(learner.policy))
+        return metrics, digest, learner.state_dict() if learner.peers.rank == 0 else None

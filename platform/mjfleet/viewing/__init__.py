@@ -1,0 +1,1 @@
+"""Playback, viewers and video."""
