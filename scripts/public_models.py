@@ -16,7 +16,7 @@ from collections import Counter
 from pathlib import Path
 
 import mjfleet
-from mjfleet.cli import check, new, train
+from mjfleet.cli.commands import check, new, train
 from mjfleet.diagnosis.actions import dead_actions
 from mjfleet.env.task import Task
 

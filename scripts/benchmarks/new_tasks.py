@@ -17,8 +17,7 @@ import numpy as np
 import torch
 
 import mjfleet
-from mjfleet.cli import new, train
-from mjfleet.evaluation.subjects import load_subjects
+from mjfleet.cli.commands import new, train
 
 ROBOTS = {
     "solo12": "**/solo12.urdf",
@@ -42,7 +41,7 @@ def foot_lifts(name: str, out: Path) -> np.ndarray:
     """(cycles, feet): how high each foot gets in m, by plain MuJoCo, while the robot is asked for 0.6 m/s."""
     asked = "task.commands.velocity.params={lin_vel_x:[0.6,0.6],lin_vel_y:[0,0],ang_vel_z:[0,0],standing:0}"
     env = mjfleet.make_env(mjfleet.load_task(name, ["randomization=none", asked], out), 1)
-    policy, model = load_subjects(str(out / name))[0].brain.on(env.device), env.scene.model
+    policy, model = mjfleet.load_policy(out / name), env.scene.model
     feet = [model.body(f"robot/{body}").id for body in env.scene.sensors["feet"].names]
     soles = [np.flatnonzero((model.geom_bodyid == foot) & (model.geom_contype != 0)) for foot in feet]
     data, ground = mujoco.MjData(model), model.geom("terrain").id

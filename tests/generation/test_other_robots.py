@@ -6,8 +6,6 @@ import pytest
 import torch
 
 from helpers import ROOT, read_metrics, zeros
-
-from helpers import ROOT, read_metrics
 from made_robots import CORNERS, act, at_start, generate, labels, mjcf, quadruped, top_commands, wheel
 from robot_files import write
 

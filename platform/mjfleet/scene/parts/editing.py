@@ -8,7 +8,6 @@ import numpy as np
 from mjfleet.errors import require, unknown, within
 from mjfleet.scene.cfg import EntitySettings, ModelCfg, Resize
 from mjfleet.scene.names import Patterns, find
-from mjfleet.scene.names import find
 from mjfleet.scene.parts.contacts import exclude_neighbours, exclude_pairs, limit_collisions, make_visuals_solid
 from mjfleet.scene.parts.root import omit_bodies, turn_root_frame
 
