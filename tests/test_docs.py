@@ -68,7 +68,7 @@ SMALLER = {
 
 
 @pytest.mark.parametrize(
-    "page", ["../README.md", "robots.md", "terrain.md", "variants.md", "evaluation.md", "training.md"]
+    "page", ["../README.md", "robots.md", "terrain.md", "variants.md", "evaluation.md", "viewing.md", "training.md"]
 )
 def test_quick_commands_run(page, cli):
     shutil.copy(GO1_POLICY, "RUN")

@@ -10,7 +10,6 @@ import torch
 from mjfleet.env.env import Env
 from mjfleet.evaluation.matrix import Matrix
 from mjfleet.learn.policy import RunningPolicy
-from mjfleet.sim.models import Combination
 from mjfleet.training.rounds import run_in
 
 
@@ -19,15 +18,13 @@ class Playback:
 
     dt: float
 
-    def __init__(self, matrix: Matrix, variants: Sequence[Combination]) -> None:
-        self.variants, self.dt = list(variants), matrix.task.probe.dt
-        self.labels = [f"{n} {matrix.task.scene.label(variant)}".strip() for n, variant in enumerate(variants)]
+    def __init__(self, labels: Sequence[str], dt: float) -> None:
+        self.labels, self.dt = [f"{n} {label}".strip() for n, label in enumerate(labels)], dt
         self.controls: dict[tuple[str, str], tuple[float, float]] = {}
         """What can be steered, as (command, axis), with its range."""
-        self._view = cache(matrix.task.scene.view)
 
     def model(self, world: int) -> mujoco.MjModel:
-        return self._view(self.variants[world])[1]
+        raise NotImplementedError
 
     def qpos(self, world: int) -> np.ndarray:
         raise NotImplementedError
@@ -45,11 +42,14 @@ class Playback:
 
 
 class Recording(Playback):
-    """It loops."""
+    """(steps, nq) states that are `dt` seconds apart. It loops."""
 
-    def __init__(self, matrix: Matrix, variant: Combination, states: np.ndarray) -> None:
-        super().__init__(matrix, [variant])
-        self.states, self._frame = states, 0
+    def __init__(self, model: mujoco.MjModel, states: np.ndarray, dt: float, label: str = "") -> None:
+        super().__init__([label], dt)
+        self._model, self.states, self._frame = model, states, 0
+
+    def model(self, world: int) -> mujoco.MjModel:
+        return self._model
 
     def qpos(self, world: int) -> np.ndarray:
         return self.states[self._frame]
@@ -65,7 +65,9 @@ class Live(Playback):
     """The worlds go through the matrix's variants in turn. Only the one on show is stepped."""
 
     def __init__(self, matrix: Matrix, worlds: int) -> None:
-        super().__init__(matrix, [matrix.variants[n % len(matrix.variants)] for n in range(worlds)])
+        self.variants = [matrix.variants[n % len(matrix.variants)] for n in range(worlds)]
+        super().__init__([matrix.task.scene.label(variant) for variant in self.variants], matrix.task.probe.dt)
+        self._view = cache(matrix.task.scene.view)
         self._matrix, self._envs = matrix, dict[int, Env]()
         self._policies: dict[int, RunningPolicy] = {}
         for name, command in self.env(0).commands.items():
@@ -73,6 +75,9 @@ class Live(Playback):
                 self.controls |= {
                     (name, a): tuple(b) for a, b in zip(command.labels, command.bounds.tolist(), strict=True)
                 }
+
+    def model(self, world: int) -> mujoco.MjModel:
+        return self._view(self.variants[world])[1]
 
     def env(self, world: int) -> Env:
         if world not in self._envs:

@@ -65,7 +65,8 @@ def _replay(config: dict[str, Any]) -> None:
         row = cfg.row if cfg.row is not None else next((episode["row"] for episode in summary["worst"]), 0)
         outcome = replay(matrix, row)
         print(f"Row {row}: return {outcome.episodes['return'].item()!r} in {len(outcome.qpos)} steps", flush=True)
-        _show(Recording(matrix, matrix.cells[row // matrix.cfg.episodes].variant, outcome.qpos), cfg)
+        scene, variant = matrix.task.scene, matrix.cells[row // matrix.cfg.episodes].variant
+        _show(Recording(scene.view(variant)[1], outcome.qpos, matrix.task.probe.dt, scene.label(variant)), cfg)
 
 
 def _matrix(cfg: CheckpointCommand, subjects: list[Subject]) -> Matrix:
