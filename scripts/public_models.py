@@ -72,7 +72,7 @@ def main(folder: str, pattern: str = "") -> int:
                 except Exception as error:  # one model's failure must not hide the others'
                     outcome, detail = "fails", f"{type(error).__name__}: {error}"
             counts[outcome] += 1
-            print(f"{outcome:8}{label:58}{detail}", flush=True)
+            print(f"{outcome:8}{label:57} {detail}", flush=True)
     total = counts.total()
     print(f"\n{counts['trains']} of {total} train, {counts['refused']} are refused, and {counts['fails']} fail.")
     return int(counts["fails"] > 0 or counts["trains"] < 0.9 * total)

@@ -100,6 +100,12 @@ def test_torque_arm_keeps_its_tendon_gripper_and_reaches_with_the_hand(cli):
     assert at_start(env).ctrl.tolist() == [-0.5, 0, 0.3, 0] and env.scene["robot"].names["site"] == ("hand_point",)
 
 
+def test_hand_that_hangs_on_a_mocap_handle_gets_a_fixed_base(cli):
+    world = f'<body name="handle" mocap="true"/><body name="palm"><freejoint/><geom size=".1"/>{arm()}</body>'
+    env, output = generate(cli, mjcf(world, '<equality><weld body1="handle" body2="palm"/></equality>'))
+    assert "reaching" in output and env.scene.model.nq == 3 and labels(env) == ["shoulder", "elbow", "wrist"]
+
+
 def test_gantry_without_actuators_reaches(cli):
     slides = "".join(f'<joint type="slide" axis="{axis}" range="-.3 .3"/>' for axis in ("1 0 0", "0 1 0"))
     env, output = generate(cli, mjcf(f'<body>{slides}<geom size=".05"/></body>'))

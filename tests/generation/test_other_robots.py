@@ -27,6 +27,13 @@ def test_quadrotor_hovers_at_zero_action(key, cli):
     assert steps * env.dt == pytest.approx((2 * 1.5 / climb) ** 0.5, abs=0.03)  # it ends 1.5 m above the start
 
 
+def test_rotor_that_lags_is_up_to_speed_at_the_start(cli):
+    rotor = '<actuator><general site="hub" gear="0 0 1 0 0 0" gainprm="20" dyntype="filter" dynprm=".1"/></actuator>'
+    env, _ = generate(cli, mjcf('<body><freejoint/><geom size=".1" mass="1"/><site name="hub"/></body>', rotor))
+    act(env, 1)
+    assert at_start(env).act == pytest.approx([9.81 / 20], rel=1e-4) and env.sim.qvel.abs().max() < 1e-3
+
+
 def test_drone_without_thrust_is_refused(cli):
     blades = "".join(wheel(name, f"{0.3 * x} {0.3 * y} .05", axis="0 0 1") for name, (x, y) in CORNERS.items())
     blades = blades.replace('type="cylinder" size="0.08 .02"', 'type="box" size=".1 .01 .002"')

@@ -39,7 +39,7 @@ class Draft:
         require_usable(robot)
         self.hover = find_hover(robot)
         self.kind = self._find_limbs()
-        self.welded_traveller = None if robot.mobile or source.floating is False else could_travel(robot)
+        self.welded_traveller = None if robot.mobile or loaded.entity.floating is False else could_travel(robot)
         """`legs` or `wheels`, if its base is welded although it has some."""
 
         efforts = joint_efforts(robot, self.wheels, loaded.released)
@@ -138,7 +138,9 @@ class Draft:
             robot.raise_by(wanted - gap)
             pos = tuple(robot.data.xpos[robot.root].tolist()) if robot.floating else None
         rot = (1.0, 0.0, 0.0, 0.0) if robot.levelled else None
-        return InitialStateCfg(pos, rot, robot.changed_joints(), robot.keyframe)
+        lagging = self.hover and any(item.dynamics != "none" for item in robot.actuators)
+        controls = self.hover.controls if self.hover and lagging else {}
+        return InitialStateCfg(pos, rot, robot.changed_joints(), robot.keyframe, controls)
 
     def _equipped(self, entity: EntityCfg, start: InitialStateCfg, own_timestep: float) -> EntityCfg:
         robot, timestep, goal = self.robot, max(own_timestep, LONGEST_TIMESTEP), self.gait or self.hand

@@ -34,24 +34,23 @@ def read_robot(entity: EntityCfg, may_repair: bool) -> LoadedRobot:
     except BadInertia:
         if not may_repair:
             raise
-        entity = replace(entity, repair_inertias=True)
-        part = _load(entity)
-    welds = {
-        part.model.eq(equality).name: part.model.body(body).name for equality, body in mocap_welds(part.model).items()
-    }
-    if welds:
-        entity = replace(entity, inactive_equalities=tuple(welds))
-        part = _load(entity)
-    robot = Anatomy(part.model)
-    if robot.mobile and robot.root != 1:
+        part = _load(entity := replace(entity, repair_inertias=True))
+    released = [part.model.body(body).name for body in mocap_welds(part.model).values()]
+    if (robot := Anatomy(part.model)).mobile and robot.root != 1:
         before = [part.model.body(body).name for body in np.unique(part.model.body_rootid[1 : robot.root])]
-        entity = replace(entity, omit_bodies=tuple(before), inactive_equalities=None)
-        return read_robot(entity, may_repair)
-    if _lacks_shapes(robot) and not entity.solid_visuals:
-        return read_robot(replace(entity, solid_visuals=True, inactive_equalities=None), may_repair)
-    if robot.mobile:
+        part = _load(entity := replace(entity, omit_bodies=tuple(before)))
+    if welds := [part.model.eq(equality).name for equality in mocap_welds(part.model)]:
+        part = _load(entity := replace(entity, inactive_equalities=tuple(welds)))
+    robot = Anatomy(part.model)
+    base = {part.model.body(body).name for body in robot.rigid_part(robot.root)}
+    if robot.floating and base & set(released) and entity.floating is None and not _gets_about(robot):
+        part = _load(entity := replace(entity, floating=False))  # a hand, which only the handle held up
+    elif _lacks_shapes(robot):
+        part = _load(entity := replace(entity, solid_visuals=True))
+    if (robot := Anatomy(part.model)).mobile:
         entity, part, robot = _upright(entity, part, robot)
-    return LoadedRobot(entity, part, robot, [part.model.body(name).id for name in welds.values()])
+    limbs = [body for body in range(part.model.nbody) if part.model.body(body).name in set(released) - base]
+    return LoadedRobot(entity, part, robot, limbs)
 
 
 def could_travel(robot: Anatomy) -> str | None:
@@ -109,8 +108,8 @@ def require_usable(robot: Anatomy) -> None:
     )
     require(
         robot.joints or robot.actuators,
-        "it has no actuator, and no hinge or slide that can move, to put one on. Add joints, or actuators."
-        + f" {thrust}" * robot.floating,
+        "it has no actuator, and no hinge or slide that can move, to put one on. Add some, or remove the "
+        "equalities and limits that lock them." + f" {thrust}" * robot.floating,
     )
     require(
         robot.mobile or robot.joints,

@@ -37,6 +37,8 @@ class InitialStateCfg:
     joint_pos: dict[str, float] = field(default_factory=dict)
     """rad or m, by regular expression. Later entries win."""
     keyframe: str | None = None
+    ctrl: dict[str, float] = field(default_factory=dict)
+    """Controls, by a regular expression for their actuators. An activation that lags its control has caught up."""
 
     def __post_init__(self) -> None:
         require(self.rot is None or any(self.rot), "rot must not be all zeros; no rotation is [1, 0, 0, 0]")

@@ -44,7 +44,7 @@ def main(arguments: Sequence[str]) -> None:
         require(file.stem != name, f"{file} exists already. Choose another folder, or remove it.")
     with within("model"):
         draft = Draft(source, may_repair=cfg.repair_inertias is not False)
-    text, file = render(draft, name, _source_keys(source, cfg.out)), cfg.out / "task" / f"{name}.yaml"
+    text, file = render(draft, name, _source_keys(draft.entity, cfg.out)), cfg.out / "task" / f"{name}.yaml"
     try:
         file.parent.mkdir(parents=True, exist_ok=True)
         file.write_text(text, encoding="utf-8")

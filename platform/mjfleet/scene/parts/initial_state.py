@@ -52,6 +52,7 @@ def initial_state(model: mujoco.MjModel, actuators: Sequence[Actuator], cfg: Ini
     _follow_equalities(model, data, stated)
     if actuators:
         _hold(model, data, actuators, authored_lengths)
+    _set_controls(model, data, actuators, cfg.ctrl)
     if not is_floating(model, 1):  # the scene moves a fixed base, but a free body's pose is state
         _move_free_bodies(model, data, cfg, np.array([0.0, 0, 0, 1, 0, 0, 0]))
     return InitialState(data.time, data.qpos.copy(), data.qvel.copy(), data.act.copy(), data.ctrl.copy())
@@ -65,6 +66,18 @@ def _set_joints(model: mujoco.MjModel, data: mujoco.MjData, joint_pos: dict[str,
             require(low <= value <= high, f"{model.joint(joint).name}={value} is outside [{low:g}, {high:g}]")
             data.qpos[model.jnt_qposadr[joint]] = stated[joint] = value
     return stated
+
+
+def _set_controls(
+    model: mujoco.MjModel, data: mujoco.MjData, actuators: Sequence[Actuator], ctrl: dict[str, float]
+) -> None:
+    for pattern, value in ctrl.items():
+        chosen = [actuators[index] for index in find(pattern, [item.name for item in actuators], "actuator")]
+        for item in chosen:
+            low, high = item.ctrl_range
+            require(low <= value <= high, f"ctrl: {item.name}={value} is outside [{low:g}, {high:g}]")
+            data.ctrl[list(item.columns)] = value
+        _settle_activations(model, data, chosen, _lengths(model, data))
 
 
 def _move_free_bodies(model: mujoco.MjModel, data: mujoco.MjData, cfg: InitialStateCfg, frame: np.ndarray) -> None:
