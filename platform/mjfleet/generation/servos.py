@@ -17,6 +17,7 @@ from mjfleet.scene.actuators.cfg import ActuatorCfg
 _SAG = 0.03  # rad of a limb under its own weight, held out level; for a slide, this share of 0.2 m
 _FREQUENCY = 20.0  # rad/s at which a limb would ring without damping, at the least
 _SATURATION = 0.25  # rad; a leg's servo has not reached its limit at a smaller error
+_BALANCING = 2.5  # times as stiff, for a biped with ankles, which would topple on soft ones
 _WHEEL_SLIP = 0.1  # m/s by which a wheel's rim lags when it pulls its share of the weight
 
 
@@ -50,10 +51,11 @@ def leg_servos(robot: Anatomy, legs: list[Leg], efforts: Mapping[int, float]) ->
     # A leg that sprawls has its foot far out, and would give way more than one that is under the body.
     lever = max(np.abs(foot_jacobian(robot, leg)[2]).max() for leg in legs)
     stiffening = max(1.0, 2.5 * lever / length) ** 2
+    balancing = _BALANCING if len(legs) == 2 and all(len(leg.joints) > 4 for leg in legs) else 1.0
     for leg in legs:
         for joint in set(robot.joints_to(leg.foot)) & set(efforts):
             share = stiffening / max(len(legs), 3) * (1 if joint in leg.joints else 2)
-            servos[joint] = bearing_servo(robot, joint, length, share, efforts[joint])
+            servos[joint] = bearing_servo(robot, joint, length, balancing * share, balancing * efforts[joint])
     return servos
 
 
