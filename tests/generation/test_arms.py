@@ -81,6 +81,13 @@ def test_torque_motors_become_servos_of_the_same_strength(cli):
     assert env.sim.qpos.abs().max() < 0.05
 
 
+@pytest.mark.parametrize("trait", ['ctrlrange="-5 20"', 'dyntype="filter" dynprm=".1"', 'armature=".1"'])
+def test_motor_that_a_servo_could_not_stand_for_is_kept(trait, cli):
+    motors = "".join(f'<general joint="{joint}" {trait}/>' for joint in ("shoulder", "elbow", "wrist"))
+    env, _ = generate(cli, mjcf(arm(), f"<actuator>{motors}</actuator>"))
+    assert list(env.actions.terms) == ["controls"] and not env.scene.model.actuator_biasprm.any()
+
+
 def test_bad_inertia_is_repaired_in_a_visible_line_unless_forbidden(cli):
     model = mjcf(arm(hand='<inertial pos="0 0 0" mass="1" diaginertia=".1 .01 .01"/>'))
     assert "repair_inertias" in generate(cli, model)[1]

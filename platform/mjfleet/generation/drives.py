@@ -72,26 +72,29 @@ def choose_drives(robot: Anatomy, legs: list[Leg], wheels: list[Wheel], efforts:
     bare = [joint for joint in efforts if not any(joint in item.joints for item in kept)]
     drives.servos = _servos(robot, bare, legs, wheels, efforts)
 
-    wanted = _joints_for_the_task(robot, legs, wheels)
-    controls: dict[int, str] = {joint: servo.type for joint, servo in drives.servos.items()}
-    alone = [item for item in kept if sum(item.joint in other.joints for other in kept) == 1]
-    servos = [item for item in alone if item.control == ("velocity" if item.joint in rolling else "position")]
-    servos = servos if 2 * (len(servos) + len(bare)) > len(kept) + len(bare) else []  # one servo finger: no servo arm
-    controls |= {item.joints[0]: item.control for item in servos}
-    drives.by_position = [joint for joint in sorted(controls) if controls[joint] == "position" and joint in wanted]
-    drives.by_velocity = [joint for joint in sorted(controls) if controls[joint] == "velocity"]
+    wanted, own_servos = _joints_for_the_task(robot, legs, wheels), _own_servos(kept, rolling, len(bare))
+    targets: dict[int, str] = {joint: servo.type for joint, servo in drives.servos.items()}
+    targets |= {item.joints[0]: item.control for item in own_servos}
+    drives.by_position = [joint for joint in sorted(targets) if targets[joint] == "position" and joint in wanted]
+    drives.by_velocity = [joint for joint in sorted(targets) if targets[joint] == "velocity"]
 
+    others = [item for item in kept if item not in own_servos]
     # Beside servos, the policy takes on other actuators only where the robot needs them to get about.
-    others = [item for item in kept if item not in servos]
-    needed = (
-        wanted if legs or rolling else {j for item in others if robot.mobile and not item.joint for j in item.joints}
-    )
-    if servos or legs or rolling or len(bare) > len(kept):
-        others = [item for item in others if needed & set(item.joints) or item in thrusters(robot)]
+    if legs or rolling:
+        others = [item for item in others if wanted & set(item.joints) or item in thrusters(robot)]
+    elif own_servos or len(bare) > len(kept):
+        others = [item for item in others if robot.mobile and item.joint is None]
     drives.by_control = others
-    driven = [*others, *(item for item in servos if item.joint in wanted)]
-    drives.idle = [item.name for item in robot.actuators if item not in driven + drives.replaced]
+    used = [*others, *(item for item in own_servos if item.joint in wanted), *drives.replaced]
+    drives.idle = [item.name for item in robot.actuators if item not in used]
     return drives
+
+
+def _own_servos(actuators: list[Actuator], rolling: list[int], added: int) -> list[Actuator]:
+    """Those that can take a joint's target, if servos are the most: one servo finger makes no servo arm."""
+    alone = [item for item in actuators if sum(item.joint in other.joints for other in actuators) == 1]
+    servos = [item for item in alone if item.control == ("velocity" if item.joint in rolling else "position")]
+    return servos if 2 * (len(servos) + added) > len(actuators) + added else []
 
 
 def _replaced_by_servos(robot: Anatomy, own: list[Actuator], legs: list[Leg], rolling: list[int]) -> list[Actuator]:
@@ -102,8 +105,16 @@ def _replaced_by_servos(robot: Anatomy, own: list[Actuator], legs: list[Leg], ro
         return followers
     motors = {item.joint for item in own if item.control == "force"}
     held_wheels = {item.joint for item in own if item.joint in rolling and item.control == "position"}
-    shared = {joint for item in own if item.joint is None or item.control not in _PLAIN for joint in item.joints}
+    shared = {joint for item in own if not _is_plain(robot, item) for joint in item.joints}
     return followers + [item for item in own if item.joint in (motors | held_wheels) - shared - {None}]
+
+
+def _is_plain(robot: Anatomy, actuator: Actuator) -> bool:
+    """A servo in its place loses nothing that the file says about the hardware."""
+    low, high = actuator.effort_range
+    lags = actuator.dynamics != "none" or actuator.delay
+    has_rotor = robot.model.actuator_armature[actuator.id] or robot.model.actuator_damping[actuator.id]
+    return actuator.joint is not None and actuator.control in _PLAIN and low == -high and not (lags or has_rotor)
 
 
 def _joints_for_the_task(robot: Anatomy, legs: list[Leg], wheels: list[Wheel]) -> set[int]:
