@@ -63,12 +63,23 @@ SMALLER = {
     "train": "fleet=inline fleet.num_envs=8 algo.steps=4 train.iterations=1 logger=none",
     "bench": "fleet=inline fleet.num_envs=8 algo.steps=4 turns=1 warm_up=1",
     "eval": "fleet=inline eval.episodes=18 task.episode_length_s=0.1 logger=none run.dir=OUT",
+    "record": "fleet=inline task.episode_length_s=0.1",
     "play": "seconds=0.1 out=clip.mp4",
 }
 
 
 @pytest.mark.parametrize(
-    "page", ["../README.md", "robots.md", "terrain.md", "variants.md", "evaluation.md", "viewing.md", "training.md"]
+    "page",
+    [
+        "../README.md",
+        "robots.md",
+        "terrain.md",
+        "variants.md",
+        "evaluation.md",
+        "viewing.md",
+        "training.md",
+        "recording.md",
+    ],
 )
 def test_quick_commands_run(page, cli):
     shutil.copy(GO1_POLICY, "RUN")

@@ -6,7 +6,7 @@ import math
 import pkgutil
 import types
 import typing
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from importlib import metadata
@@ -19,6 +19,7 @@ T = TypeVar("T")
 
 _SCALARS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
 _trusted: ContextVar[tuple[str, ...] | None] = ContextVar("trusted", default=None)
+_noted: ContextVar[set[str] | None] = ContextVar("noted", default=None)
 
 
 class Pluggable:
@@ -97,30 +98,69 @@ def import_callable(path: str) -> Callable[..., Any]:
     try:
         found = pkgutil.resolve_name(path)
     except (ImportError, AttributeError, ValueError) as error:
-        raise ConfigError(f"cannot import {path!r}: {error}") from error
+        hint = ". If it is beside your configs, add --config-dir FOLDER." * isinstance(error, ModuleNotFoundError)
+        raise ConfigError(f"cannot import {path!r}: {error}{hint}") from error
     require(callable(found), f"{path!r} is not a function or a class")
     _require_trusted(getattr(found, "__module__", None) or "", path)  # a trusted module may hold others' functions
+    note_modules(path, getattr(found, "__module__", None) or path)
     return found
+
+
+@contextmanager
+def noting_imports() -> Iterator[None]:
+    token = _noted.set(set())
+    try:
+        yield
+    finally:
+        _noted.reset(token)
+
+
+def note_modules(*paths: str) -> None:
+    if (noted := _noted.get()) is not None:
+        noted.update(path.replace(":", ".") for path in paths)
+
+
+def own_modules() -> list[str]:
+    """Of what was imported while noting, the packages that a checkpoint may not import without `trust`."""
+    always = tuple(f"{module}." for module in _always_trusted())
+    return sorted({path.partition(".")[0] for path in _noted.get() or () if not f"{path}.".startswith(always)})
 
 
 @contextmanager
 def imports_limited_to(modules: Iterable[str]) -> Iterator[None]:
     """For a config from someone else: allow only these modules, the term library, and installed task packages."""
-    installed = [point.module for point in metadata.entry_points(group="mjfleet.tasks")]
-    token = _trusted.set(("mjfleet.terms", "mjfleet_tasks", *installed, *modules))
+    token = _trusted.set((*_always_trusted(), *modules))
     try:
         yield
     finally:
         _trusted.reset(token)
 
 
+def has_key(hint: Any, path: Sequence[str]) -> bool:
+    """Whether a config of this type could hold the dotted key that has these parts."""
+    origin, args = typing.get_origin(hint), typing.get_args(hint)
+    if not path or hint is Any:
+        return True
+    if origin in (types.UnionType, typing.Union):
+        return any(has_key(member, path) for member in args)
+    if origin in (dict, Mapping):
+        return has_key(args[1], path[1:])
+    hints = typing.get_type_hints(hint) if dataclasses.is_dataclass(hint) else {}
+    return path[0] in hints and has_key(hints[path[0]], path[1:])
+
+
+def _always_trusted() -> list[str]:
+    return ["mjfleet.terms", "mjfleet_tasks", *(point.module for point in metadata.entry_points(group="mjfleet.tasks"))]
+
+
 def _require_trusted(name: str, path: str) -> None:
     trusted, dotted = _trusted.get(), f"{name.replace(':', '.')}."
-    require(
-        trusted is None or dotted.startswith(tuple(f"{module}." for module in trusted)),
-        f"the checkpoint would run {path!r}, which is not in an installed task package. If you "
-        f"trust that code, add trust=[{dotted.partition('.')[0]}].",
-    )
+    if trusted is not None and not dotted.startswith(tuple(f"{module}." for module in trusted)):
+        modules = [*trusted[len(_always_trusted()) :], dotted.partition(".")[0]]
+        raise ConfigError(
+            f"the checkpoint would run {path!r}, which is not in an installed task package. If you trust that code, "
+            f"add 'trust=[{','.join(modules)}]'."
+        )
 
 
 def _leaf(hint: Any, value: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Reads text files as editors really save them."""
+"""Reads text files as editors really save them, and keeps text from becoming a formula."""
 
 import codecs
 import re
@@ -43,3 +43,8 @@ def _encoding(content: bytes) -> str:
         return "utf-16-le" if content[0] else "utf-16-be"
     declared = _DECLARED.match(content)
     return declared[1].decode() if declared else "utf-8"
+
+
+def spreadsheet_text(text: str) -> str:
+    """For a CSV file: what a spreadsheet would run as a formula starts with an apostrophe."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

@@ -1,3 +1,4 @@
+import json
 import os
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import pytest
 import torch
 from gymnasium.wrappers import vector as wrappers
 
+from helpers import wandb_history, wandb_records
 from mjfleet import ConfigError, ResetPlan, make_vec
 
 
@@ -177,11 +179,42 @@ print(len(upright), sum(upright) / len(upright))
 """
 
 
-@pytest.mark.skipif("MJFLEET_TEST_PEERS" not in os.environ, reason="rsl_rl is not installed; see .ci/run")
-def test_rsl_rl_learns_cartpole_through_the_adapter():
-    environment = os.environ | {"PYTHONPATH": os.environ["MJFLEET_TEST_PEERS"]}
-    result = subprocess.run([sys.executable, "-c", RSL_RL], env=environment, capture_output=True, text=True)
+needs_rsl_rl = pytest.mark.skipif("MJFLEET_TEST_PEERS" not in os.environ, reason="rsl_rl is not installed; see .ci/run")
+
+
+def with_rsl_rl(program, **variables):
+    paths = os.pathsep.join([*sys.path, os.environ["MJFLEET_TEST_PEERS"]])
+    environment = os.environ | {"PYTHONPATH": paths} | variables
+    result = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
+    return result
+
+
+@needs_rsl_rl
+def test_rsl_rl_logs_to_wandb_and_explores_with_rnd():
+    program = RSL_RL[: RSL_RL.index("runner = ")].replace('"fleet=inline"', '"fleet=inline", "fleet.num_envs=8"')
+    program += """
+config["save_interval"] = 10
+config["logger"] = {"class_name": "WandbLogWriter", "project_name": "test"}
+config["obs_groups"]["rnd_state"] = ["actor"]
+config["algorithm"]["rnd_cfg"] = {"weight": 2.0, "num_outputs": 4,
+    "predictor_hidden_dims": [8], "target_hidden_dims": [8]}
+runner = OnPolicyRunner(env, config, log_dir="log")
+runner.learn(2)
+print(runner.alg.rnd.initial_weight)
+"""
+    result = with_rsl_rl(program, WANDB_MODE="offline")
+    assert float(result.stdout.split()[-1]) == pytest.approx(2.0 * 0.04)
+    (records,) = wandb_records(".")
+    updates = {
+        item.key: json.loads(item.value_json) for r in records if r.HasField("config") for item in r.config.update
+    }
+    assert updates["env_cfg"]["name"] == "cartpole" and any("Loss/rnd" in row for row in wandb_history(records))
+
+
+@needs_rsl_rl
+def test_rsl_rl_learns_cartpole_through_the_adapter():
+    result = with_rsl_rl(RSL_RL)
     steps_with_endings, success = map(float, result.stdout.split()[-2:])
     print(f"success {success:.2f}")
     assert steps_with_endings > 50 and success > 0.8

@@ -12,17 +12,28 @@ from mjfleet.config import plain
 from mjfleet.errors import require
 
 
+class _Config(dict[str, Any]):
+    def to_dict(self) -> dict[str, Any]:
+        """As rsl_rl's loggers ask for it."""
+        return dict(self)
+
+
 class RslRlVecEnv:
     """Has the interface of `rsl_rl.env.VecEnv`, without importing rsl_rl."""
 
     def __init__(self, env: FleetVectorEnv, device: torch.device | str = "cpu") -> None:
         same_step = env.metadata["autoreset_mode"] is AutoresetMode.SAME_STEP
         require(same_step, "rsl_rl expects make_vec(..., autoreset_mode='SameStep')")
-        self.env, self.device, self.cfg = env, device, plain(env.task.cfg)
+        self.env, self.device, self.cfg = env, device, _Config(plain(env.task.cfg))
         self.num_envs, self.num_actions = env.num_envs, env.task.probe.actions.size
         self.max_episode_length = env.task.probe.max_episode_steps
+        self.step_dt = env.task.probe.dt  # s
         self._lengths = torch.zeros(env.num_envs, dtype=torch.long, device=device)
         self._observations, _ = env.reset()
+
+    @property
+    def unwrapped(self) -> "RslRlVecEnv":
+        return self
 
     @property
     def episode_length_buf(self) -> Tensor:

@@ -5,10 +5,12 @@ import io
 import logging
 import os
 import pkgutil
+import shlex
 import sys
 from collections.abc import Callable
 from pathlib import Path
 
+from mjfleet.commands import program
 from mjfleet.errors import ConfigError, RunError, require, unknown
 
 COMMANDS = {
@@ -19,6 +21,7 @@ COMMANDS = {
         "checkpoint=DIR eval.sweep.friction=[0.2,0.6,1]",
     ),
     "play": ("mjfleet.cli.commands.play:main", "Watch a policy, or replay an episode", "checkpoint=DIR [out=clip.mp4]"),
+    "record": ("mjfleet.cli.commands.record:main", "Write episodes as a table", "checkpoint=DIR out=episodes.csv"),
     "export": ("mjfleet.cli.commands.export:policy", "Write a policy as ONNX", "checkpoint=DIR out=policy.onnx"),
     "export-scene": (
         "mjfleet.cli.commands.export:scene",
@@ -53,6 +56,8 @@ _KEYS = {
     "play": """
   viewer=browser|native port=8080         or out=clip.mp4 seconds=8 world=0
   evaluation=DIR row=N                    replays a row of episodes.csv""",
+    "record": """
+  out=FILE.csv|FILE.parquet episodes=N    for each variant; eval.variants and eval.sweep choose as in eval""",
     "new": """
   model=FILE                              MJCF, URDF, xacro or zip, or a name from MuJoCo Menagerie
   floating=true|false                     frees or welds the base; a URDF's is welded
@@ -116,7 +121,8 @@ def _require_submitted_code() -> None:
 
 
 def _usage(*commands: str) -> str:
-    entries = [f"  {COMMANDS[name][1]}:\n    mjfleet {name} {COMMANDS[name][2]}\n" for name in commands]
+    start = shlex.join(program())
+    entries = [f"  {COMMANDS[name][1]}:\n    {start} {name} {COMMANDS[name][2]}\n" for name in commands]
     return "\n".join(
         [
             "usage: mjfleet COMMAND [KEY=VALUE ...]\n",

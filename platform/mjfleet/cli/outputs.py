@@ -5,10 +5,11 @@ from pathlib import Path
 from mjfleet.errors import ConfigError, require
 
 
-def output_file(name: str, suffix: str) -> Path:
+def output_file(name: str, *suffixes: str) -> Path:
     """Checked, with its folder made."""
     path = Path(name).expanduser()
-    require(path.suffix.lower() == suffix and not path.is_dir(), f"out must name a {suffix} file, not {name}")
+    kinds = " or ".join(suffixes)
+    require(path.suffix.lower() in suffixes and not path.is_dir(), f"out must name a {kinds} file, not {name}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
     except OSError as error:

@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 
 from mjfleet.diagnosis.actions import action_faults
+from mjfleet.diagnosis.divergence import divergences
 from mjfleet.diagnosis.physics import slow_settings
 from mjfleet.env.randomization.effects import idle_terms
 from mjfleet.env.task import Task
+from mjfleet.sim.backend import BackendCfg
 
 
 @dataclass
@@ -17,9 +19,9 @@ class Findings:
     advice: list[str]
 
 
-def examine(task: Task) -> Findings:
+def examine(task: Task, backend: BackendCfg) -> Findings:
     ineffective = task.ineffective()
-    faults = [overlap.advice() for overlap in task.overlaps()]
+    faults = divergences(task, backend) + [overlap.advice() for overlap in task.overlaps()]
     faults += [
         f"task.actions.{term}: {label} does nothing: {fault}" for (term, label), fault in action_faults(task).items()
     ]

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from mjfleet.env.adaptation import Adaptations
 from mjfleet.env.cfg import EnvCfg
+from mjfleet.env.divergence.causes import causes_of
 from mjfleet.env.managers.actions import ActionManager
 from mjfleet.env.managers.control_laws import bind_control_laws
 from mjfleet.env.managers.events import CommandManager, EventManager, ResetPlan
@@ -79,6 +80,8 @@ class Transition:
     reward_terms: Tensor  # (worlds, terms), weighted, per second
     metrics: Tensor  # (worlds, terms)
     endings: Endings | None
+    causes: dict[int, str]
+    """For each world that diverged: `physics`, or the config key of the term that broke down."""
 
 
 class Env:
@@ -106,7 +109,7 @@ class Env:
         self.selections: dict[str, Selection] = {}
         """Those that terms were given, by config key."""
         self.commands = CommandManager(self, cfg.commands)
-        bind_control_laws(self)
+        self.control_laws = bind_control_laws(self)
         self.actions = ActionManager(self, cfg.actions)
         self.events = EventManager(self, cfg.events)
         self.terminations = TerminationManager(self, cfg.terminations)
@@ -150,13 +153,13 @@ class Env:
         self.scene.step(self.cfg.substeps)
         self.clock.tick()
 
-        causes, reward_terms, metrics = (
+        causes, raw_rewards, metrics = (
             self.terminations.compute(),
             self.rewards.compute(),
             self.metrics.compute(),
         )
-        diverged = self.sim.diverged | self.observations.broken | ~reward_terms.sum(dim=1).isfinite()
-        reward_terms.masked_fill_(diverged[:, None], 0.0)
+        diverged = self.sim.diverged | self.observations.broken | ~raw_rewards.sum(dim=1).isfinite()
+        reward_terms = raw_rewards.masked_fill(diverged[:, None], 0.0)
         metrics = metrics.masked_fill(diverged[:, None], 0.0)
         reward = reward_terms.sum(dim=1)
         if self.cfg.min_reward is not None:
@@ -167,9 +170,11 @@ class Env:
         terminated = self.terminations.failed | diverged
         done = causes.any(dim=1) | diverged
 
-        overflowed, ended, *due = self._where([self.sim.overflowed(), done, *(t.due() & ~done for t in self.timers)])
+        timers = (timer.due() & ~done for timer in self.timers)
+        overflowed, broken, ended, *due = self._where([self.sim.overflowed(), diverged, done, *timers])
         if overflowed is not None:
             self.sim.report_overflow()
+        blamed = {} if broken is None else causes_of(self, broken, raw_rewards)
         for timer, ids in zip(self.timers, due, strict=True):
             if ids is not None:
                 timer.fire(ids)
@@ -182,7 +187,7 @@ class Env:
             endings = Endings(ended, self.observations.read(ended), episodes)
         observations = self.reset(ended) if endings and autoreset else self.observations.read()
         truncated = done & ~terminated
-        return Transition(observations, reward, terminated, truncated, diverged, reward_terms, metrics, endings)
+        return Transition(observations, reward, terminated, truncated, diverged, reward_terms, metrics, endings, blamed)
 
     def stagger(self, ids: Tensor) -> None:
         """Cut the current episodes short at random, so that the worlds do not all time out together."""

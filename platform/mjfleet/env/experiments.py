@@ -83,7 +83,7 @@ def _run(
             for index, value in condition.actions.items():
                 actions[ids, index] = value
         step = env.step(actions, autoreset=False)
-        physics = env.sim.snapshot()["physics"][:, : 1 + env.scene.model.nq + env.scene.model.nv]
+        physics = env.sim.physics()[:, : 1 + env.scene.model.nq + env.scene.model.nv]
         parted |= _differ(physics, len(experiments), _ROUNDING)
         if not physics_only:
             terms = torch.cat([*step.observations.values(), step.reward_terms, step.metrics], dim=1)

@@ -1,7 +1,8 @@
 """Runs a fixed set of episodes, each to its end. This is the part that runs on an actor."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -11,6 +12,8 @@ from mjfleet.env.randomization.cfg import Ranges
 from mjfleet.learn.policy import RunningPolicy, StoredPolicy
 from mjfleet.sim.backend import Overflow
 from mjfleet.training.rounds import run_in
+
+T = TypeVar("T")
 
 
 @dataclass
@@ -32,9 +35,14 @@ class Outcome:
     """(steps, nq) of the watched world, if any."""
 
 
-@torch.inference_mode()
 def run_batch(batch: Batch, threads: int = 1, watch: int | None = None) -> Outcome:
     """With `watch`, stop once that world's episode ends, and report it alone."""
+    return play_batch(batch, threads, lambda env, policy: _play_out(env, policy, watch))
+
+
+@torch.inference_mode()
+def play_batch(batch: Batch, threads: int, play: Callable[[Env, RunningPolicy], T]) -> T:
+    """Call `play` on the batch's worlds at their start, and again from there if a buffer has to grow."""
     env = Env(batch.blueprint, threads)
     policy = run_in(env, batch.policy)
     env.adaptations.receive(batch.adapted)
@@ -44,7 +52,7 @@ def run_batch(batch: Batch, threads: int = 1, watch: int | None = None) -> Outco
     start = env.sim.snapshot(), env.memory.snapshot()
     while True:
         try:
-            return _play_out(env, policy, watch)
+            return play(env, policy)
         except Overflow as overflow:
             env.grow(overflow)
             env.sim.restore(env.sim.all_ids, start[0])

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from mjfleet.env.env import join_episodes
 from mjfleet.errors import require
 from mjfleet.evaluation.cfg import EvalCfg
-from mjfleet.evaluation.episodes import Outcome, run_batch
+from mjfleet.evaluation.episodes import Batch, Outcome, run_batch
 from mjfleet.evaluation.matrix import Matrix
 from mjfleet.evaluation.results import Results
 from mjfleet.fleet.cfg import FleetCfg, GroupCfg
@@ -16,6 +17,8 @@ from mjfleet.fleet.machine import Capacity, torch_threads, usable_cores
 from mjfleet.fleet.placement import place_backend, plan_actors
 from mjfleet.fleet.workers import Job, Workers
 from mjfleet.sim.backend import BackendCfg
+
+T = TypeVar("T")
 
 
 def backends_for(cfg: EvalCfg, fleet: FleetCfg, backend: BackendCfg, capacity: Capacity) -> list[BackendCfg]:
@@ -36,16 +39,23 @@ def evaluation_workers(matrix: Matrix, fleet: FleetCfg, capacity: Capacity) -> W
     return Workers(fleet, plan_actors(fleet, BackendCfg() if fleet.groups else first, capacity), capacity)
 
 
-def evaluate(matrix: Matrix, workers: Workers, progress: Callable[[int, int], None] | None = None) -> Results:
+def run_batches(
+    matrix: Matrix, workers: Workers, run: Callable[[Batch, int], T], progress: Callable[[int, int], None] | None = None
+) -> list[tuple[np.ndarray, T]]:
+    """The rows of each batch, and what `run(batch, threads)` gave for it on some worker."""
     groups = matrix.groups_of_rows()
     # With fewer batches than workers, each batch may have the idle ones' cores.
     threads = max(1, sum(actor.threads for actor in workers.actors) // len(groups)) if workers.on_one_machine else 1
 
     def job(rows: np.ndarray) -> Job:
         on_gpu = matrix.backends[matrix.cells[rows[0] // matrix.cfg.episodes].backend].device == "cuda"
-        return Job(on_gpu, run_batch, lambda actor: (matrix.batch(rows), max(actor.threads, threads)))
+        return Job(on_gpu, run, lambda actor: (matrix.batch(rows), max(actor.threads, threads)))
 
-    outcomes: list[Outcome] = workers.map([job(rows) for rows in groups], progress)
+    return list(zip(groups, workers.map([job(rows) for rows in groups], progress), strict=True))
+
+
+def evaluate(matrix: Matrix, workers: Workers, progress: Callable[[int, int], None] | None = None) -> Results:
+    groups, outcomes = zip(*run_batches(matrix, workers, run_batch, progress), strict=True)
     order = np.argsort(np.concatenate(groups))
     table = join_episodes([outcome.episodes for outcome in outcomes])
     return Results(matrix, {name: column.numpy()[order] for name, column in table.items()})

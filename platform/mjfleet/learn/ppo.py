@@ -115,10 +115,7 @@ class Ppo(Learner):
         cfg, rollout = self.cfg, rollout.to(self.device)
         valid = rollout.valid.flatten().nonzero()[:, 0]
         if len(valid) < max(2, cfg.minibatches):
-            raise RunError(
-                "nearly every step of the round diverged. Look for a term that returns NaN, or lower "
-                "scene.option.timestep."
-            )
+            raise RunError("nearly every step of a learner's samples diverged; `mjfleet check` names the cause")
         seen, seen_last = (groups[self._critic_group] for groups in (rollout.observations, rollout.final_observations))
         with torch.no_grad():
             values = self._evaluate(self.critic, self.critic.normalizer(seen))[..., 0]

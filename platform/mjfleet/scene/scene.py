@@ -89,8 +89,9 @@ class Scene:
     def initial_qvel(self, worlds: int) -> torch.Tensor:
         return self._initial_qvel.repeat(worlds, 1)
 
-    def step(self, substeps: int) -> None:
-        watchers = [sensor for sensor in self._configured.values() if sensor.every_substep]
+    def step(self, substeps: int, *others: Sensor) -> None:
+        """`others` are shown every substep, besides the scene's sensors that ask for it."""
+        watchers = [*(sensor for sensor in self._configured.values() if sensor.every_substep), *others]
         for substep, count in enumerate([1] * substeps if watchers else [substeps]):
             self.sim.step(self.ctrl, count, self._hook if self.motors.laws else None)
             for sensor in watchers:

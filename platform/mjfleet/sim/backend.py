@@ -174,6 +174,10 @@ class Backend(ABC):
             self._nominal[name] = Nominal(self.models, name, self.device)
         return self._nominal[name](variants)
 
+    def physics(self) -> Tensor:
+        """MuJoCo's mjSTATE_FULLPHYSICS in the engine's own precision, for reading only."""
+        return self._state()["physics"]
+
     def patched(self, name: str) -> Tensor | None:
         """Every world's present values of a field, for reading only. None while all have their nominal ones."""
         return self._patches.get(name)

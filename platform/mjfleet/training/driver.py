@@ -25,6 +25,7 @@ from mjfleet.sim.registry import backend_class
 from mjfleet.storage.checkpoint import Checkpoint
 from mjfleet.training.balance import Balancer
 from mjfleet.training.cfg import TrainingCfg
+from mjfleet.training.divergences import Divergences
 from mjfleet.training.draws import DrawHistory
 from mjfleet.training.learners import Experience, Learners, Recipe, RemoteLearners
 from mjfleet.training.resuming import fixed_settings, require_resumable
@@ -57,7 +58,7 @@ class Driver:
         self.variants, self.draws = VariantShares(self.task, pooled), DrawHistory(self.task)
         built_in = {"curricula": self.task.curriculum, "ranges": self.task.schedule, "variants": self.variants}
         self.adaptations: dict[str, Adaptation] = {**built_in, **self.task.probe.adaptations.joined}
-        self.statistics = Statistics(self.task)
+        self.statistics, self.divergences = Statistics(self.task), Divergences(self.task)
         self._not_yet = dict.fromkeys(self.statistics.names(), math.nan)
         self.task.curriculum.check(self._not_yet)
         self.iteration = self.env_steps = 0
@@ -103,6 +104,7 @@ class Driver:
             {name: item.value for name, item in self.adaptations.items()},
             np.flatnonzero(self._to_reset | self.variants.moved),
             keep_rollout=self._learners.remote,
+            known_causes=self.divergences.known,
         )
 
     def iterate(self) -> dict[str, float]:
@@ -122,6 +124,7 @@ class Driver:
         episodes = join_episodes([fragment.episodes for fragment in fragments])
         metrics: dict[str, float] = {"iteration": self.iteration, "env_steps": self.env_steps}
         metrics |= self.statistics.summarize(fragments, episodes) | learning
+        metrics |= self.divergences.observe(fragments, episodes)
         for adaptation in self.adaptations.values():
             metrics |= {name: float(value) for name, value in adaptation.metrics().items()}
         metrics |= self._balancer.observe(fragments)
@@ -173,6 +176,8 @@ class Driver:
         attempts = Counter[Any]()
         while True:
             fragments = self.fleet.each(TrainingShard.collect, plan)
+            if _ruined(fragments):
+                return fragments, {}
             if learning := self._learn(self._learners.experience(fragments), attempts):
                 return fragments, learning
             self.fleet.rewind()
@@ -188,7 +193,7 @@ class Driver:
                     self._unlearned = self._learners.fetch(self._unlearned)
 
         fragments = self.fleet.each(TrainingShard.collect, plan, meanwhile=learn)
-        self._unlearned = self._learners.experience(fragments)
+        self._unlearned = [] if _ruined(fragments) else self._learners.experience(fragments)
         return fragments, learning
 
     def _learn(self, experience: Experience, attempts: Counter[Any]) -> dict[str, float]:
@@ -196,3 +201,8 @@ class Driver:
         started = time.perf_counter()
         learning = self._learners.update(experience, self.iteration, attempts)
         return {} if learning is None else learning | {"time/learn": time.perf_counter() - started}
+
+
+def _ruined(fragments: Sequence[Fragment]) -> bool:
+    """Whether so many of a round's steps diverged that it is not learned from."""
+    return 2 * sum(fragment.diverged for fragment in fragments) > sum(fragment.steps for fragment in fragments)

@@ -1,14 +1,18 @@
 """A round in one shard. It is a pure function of the shard's snapshot and the plan."""
 
+import math
 import time
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from mjfleet.env.divergence.inspection import Divergence, Stretch, first_of_each_cause, inspect
 from mjfleet.env.env import Blueprint, Env, Episodes, Transition, join_episodes
 from mjfleet.env.managers.observations import Observations
 from mjfleet.env.random import Random
@@ -19,6 +23,8 @@ from mjfleet.learn.networks import Weights
 from mjfleet.learn.policy import RunningPolicy, StoredPolicy
 from mjfleet.learn.rollout import Rollout
 from mjfleet.sim.backend import Snapshot
+
+_STEPS_BEFORE = 12  # of earlier rounds, that the replay of a divergence can show
 
 
 @dataclass
@@ -35,6 +41,8 @@ class Plan(Message):
     """Global ids of worlds that start a new episode before the first step."""
     keep_rollout: bool = False
     """Hold the samples for a learner to fetch, so that they do not pass through the driver."""
+    known_causes: tuple[str, ...] | None = None
+    """A divergence of any other cause is inspected. With None, none is."""
 
 
 @dataclass
@@ -44,12 +52,18 @@ class Fragment(Message):
     backend: str
     rollout: Rollout | None
     steps: int
-    diverged: int
+    causes: dict[str, int]
+    """How many steps diverged, by cause."""
+    divergences: list[Divergence]
     episodes: Episodes
     totals: dict[str, float]
     """The sum over the round's worlds and steps of every `reward/` and `metrics/` term."""
     snapshot: Snapshot
     seconds: float
+
+    @property
+    def diverged(self) -> int:
+        return sum(self.causes.values())
 
 
 def run_in(env: Env, stored: StoredPolicy) -> RunningPolicy:
@@ -68,6 +82,8 @@ class TrainingShard(Shard):
         self._groups = algorithm.groups(self.policy, policy.spaces)
         self._exploration = Random(self.env.clock, "exploration")
         self._rollout: Rollout | None = None
+        self._recent: list[Stretch] = []  # the last rounds, for looking into a divergence
+        self._end: Snapshot | None = None
 
     def rollout(self) -> Rollout:
         """The last round's samples, on the shard's device."""
@@ -86,9 +102,11 @@ class TrainingShard(Shard):
             env.reset(ids)
             if plan.version == 0:
                 env.stagger(ids)
-        return env.without_overflow(lambda: self._roll_out(plan, started))
+        if len(ids) or self._end is None:
+            self._recent, self._end = [], env.snapshot()
+        return env.without_overflow(partial(self._roll_out, plan, self._end, started))
 
-    def _roll_out(self, plan: Plan, started: float) -> Fragment:
+    def _roll_out(self, plan: Plan, start: Snapshot, started: float) -> Fragment:
         env, state = self.env, self._running.state
         first_state, observations, choices, transitions = state.clone(), [env.observations.read()], [], []
         for _ in range(plan.steps):
@@ -100,16 +118,27 @@ class TrainingShard(Shard):
         rollout = self._rollout = self._algorithm.keep(self.policy, whole)
         names = [f"reward/{name}" for name in env.rewards.names] + [f"metrics/{name}" for name in env.metrics.names]
         sums = torch.stack([torch.cat([item.reward_terms, item.metrics], dim=1) for item in transitions]).sum(dim=0)
+        self._end = env.snapshot()
+        adapted = {name: value for name, value in plan.adapted.items() if name != "variants"}
+        earlier = self._recent[-math.ceil(_STEPS_BEFORE / plan.steps) :]
+        self._recent = [*earlier, Stretch(start, adapted, [item.actions for item in choices])]
         return Fragment(
             env.sim.capabilities.name,
             None if plan.keep_rollout else rollout.to("cpu"),
             whole.valid.numel(),
-            int((~whole.valid).sum()),
+            dict(Counter(cause for item in transitions for cause in item.causes.values())),
+            self._inspect(plan, transitions),
             join_episodes([item.endings.episodes for item in transitions if item.endings]),
             dict(zip(names, sums.sum(dim=0).tolist(), strict=True)),
-            env.snapshot(),
+            self._end,
             time.perf_counter() - started,
         )
+
+    def _inspect(self, plan: Plan, transitions: Sequence[Transition]) -> list[Divergence]:
+        """Rounds are pure, so a bad one can be run again to look at it."""
+        firsts = {} if plan.known_causes is None else first_of_each_cause(transitions)
+        places = [place for cause, place in firsts.items() if cause not in (plan.known_causes or ())]
+        return [inspect(self.env, self._recent, step, world, transitions[step]) for step, world in places]
 
     def _stacked(
         self,

@@ -103,6 +103,7 @@ class Training:
     def _iterate(self, observers: Sequence[Observer]) -> None:
         metrics = self.driver.iterate()
         try:
+            self.driver.divergences.save(self.folder)
             for observer in observers:
                 metrics |= observer.measure(self)
         finally:
@@ -112,6 +113,8 @@ class Training:
             self._save()
         for observer in observers:
             observer.iterated(self, metrics)
+        if reason := self.driver.divergences.reason_to_stop():
+            raise RunError(reason)
 
     def _note_shards(self) -> None:
         if (shards := self.driver.fleet.describe()) != self._shards:

@@ -49,7 +49,7 @@ def _job(config: dict[str, Any]) -> None:
     )
     trial = try_zero_action(task, backend)
     print(f"\nSpeed: {trial.steps_per_s:,.0f} steps/s, with {trial.worlds} worlds in one {backend.name} shard.")
-    findings = examine(task)
+    findings = examine(task, backend)
     faults = findings.refused + findings.faults
     for title, lines in (("Faults", faults), ("Advice", findings.advice)):
         if lines:
@@ -115,7 +115,7 @@ def _verdict(trial: Trial, sound: bool) -> str:
         return drifted if trial.at_rest else f"{moving}\nAlso, {drifted}" if trial.drift else moving
     causes = ", ".join(f"{count} by {cause}" for cause, count in trial.failures.items())
     advice = (
-        "Lower scene.option.timestep or the gains, or add armature."
+        "The faults above name the cause."
         if "diverged" in trial.failures
         else "That is normal for a robot that must balance. Otherwise look at init_state and the gains."
     )

@@ -15,13 +15,14 @@ from mjfleet.cli.hydra_edge.launching import launch
 from mjfleet.cli.hydra_edge.restoring import TASK_KEYS, launch_with_checkpoints
 from mjfleet.cli.hydra_edge.schema import CheckpointCommand, PlayCommand, build_task
 from mjfleet.config import build, imports_limited_to, plain
-from mjfleet.errors import require
+from mjfleet.errors import require, within
 from mjfleet.evaluation.evaluate import backends_for, capped, replay
 from mjfleet.evaluation.matrix import Matrix
 from mjfleet.evaluation.subjects import Subject
 from mjfleet.fleet.machine import local_capacity, torch_threads
 from mjfleet.storage.checkpoint import Checkpoint
 from mjfleet.storage.folder import fetch
+from mjfleet.training.divergences import read_divergence
 from mjfleet.viewing.playback import Live, Playback, Recording
 from mjfleet.viewing.video import write_video
 from mjfleet.viewing.viewers import BrowserViewer, show_natively
@@ -34,6 +35,9 @@ def main(arguments: Sequence[str]) -> None:
     if parsed.value("evaluation"):
         parsed.only("a replay", ("evaluation", "row", "trust", *_VIEW_KEYS))
         launch(plain(PlayCommand()), "checkpoint", parsed, _replay)
+    elif parsed.value("divergence"):
+        parsed.only("a replay", ("divergence", *_VIEW_KEYS))
+        launch(plain(PlayCommand()), "checkpoint", parsed, _divergence)
     else:
         parsed.only(
             "play", (*TASK_KEYS, *_VIEW_KEYS, "world", "worlds", "backend", "seed", "eval.variants", "eval.sweep")
@@ -67,6 +71,14 @@ def _replay(config: dict[str, Any]) -> None:
         print(f"Row {row}: return {outcome.episodes['return'].item()!r} in {len(outcome.qpos)} steps", flush=True)
         scene, variant = matrix.task.scene, matrix.cells[row // matrix.cfg.episodes].variant
         _show(Recording(scene.view(variant)[1], outcome.qpos, matrix.task.probe.dt, scene.label(variant)), cfg)
+
+
+def _divergence(config: dict[str, Any]) -> None:
+    cfg = build(PlayCommand, config)
+    with within("divergence"):
+        kept = read_divergence(str(cfg.divergence))
+    print(kept.message, flush=True)
+    _show(Recording(kept.model, kept.qpos, kept.dt), cfg)
 
 
 def _matrix(cfg: CheckpointCommand, subjects: list[Subject]) -> Matrix:

@@ -10,9 +10,10 @@ from mjfleet.cli.hydra_edge.schema import TrainCommand, build_task
 from mjfleet.cli.hydra_edge.sweep import record_job, sweep
 from mjfleet.cli.loggers.progress import Progress
 from mjfleet.cli.loggers.tracking import Tracker
-from mjfleet.config import build, plain
+from mjfleet.config import build, note_modules, plain
 from mjfleet.errors import RunError, require, unknown
 from mjfleet.evaluation.cfg import EvalCfg
+from mjfleet.learn.policy import describe_policy
 from mjfleet.training.run import Observer, Training
 
 
@@ -28,6 +29,8 @@ def _job(config: dict[str, Any], *extra: Observer) -> Training:
     cfg = build(TrainCommand, config)
     task = build_task(cfg)
     run = Training(task, cfg, config)
+    if "." in (policy := describe_policy(run.driver.learner.policy)["func"]):
+        note_modules(policy)  # so that the commands which are printed trust it
     config["algo"] = plain(cfg.algo)  # with the defaults of an algorithm that Hydra does not know
     config["run"]["dir"] = run.folder.location
     if not cfg.fleet.groups:

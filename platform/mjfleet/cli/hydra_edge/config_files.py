@@ -1,6 +1,7 @@
 """Where Hydra finds a user's configs, and how it reads them."""
 
 import re
+import sys
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -49,6 +50,11 @@ def config_folders(own: Sequence[str | Path]) -> list[Path]:
         roots = (found.submodule_search_locations or [str(Path(str(found.origin)).parent)]) if found else ()
         folders += [Path(root, "conf") for root in roots if Path(root, "conf").is_dir()]
     return folders
+
+
+def add_import_paths(folders: Sequence[Path]) -> None:
+    """So that a user's modules can sit beside their configs. They come last, and so shadow nothing."""
+    sys.path += [path for path in dict.fromkeys(map(str, (Path.cwd(), *folders))) if path not in sys.path]
 
 
 def chosen_files(folders: Sequence[Path], choices: Mapping[str, Any]) -> list[tuple[Path, Path]]:

@@ -19,9 +19,14 @@ from yaml import YAMLError
 
 from mjfleet.cli.hydra_edge.algorithms import DefaultAlgorithmSettings, is_another_algorithm, open_algorithm_keys
 from mjfleet.cli.hydra_edge.arguments import Arguments
-from mjfleet.cli.hydra_edge.config_files import CONF, config_folders, searching
+from mjfleet.cli.hydra_edge.config_files import CONF, add_import_paths, config_folders, searching
 from mjfleet.cli.hydra_edge.scene_files import locate_files
+from mjfleet.commands import printing_for
+from mjfleet.config import has_key
+from mjfleet.env.cfg import EnvCfg
+from mjfleet.env.randomization.cfg import RangesCfg
 from mjfleet.errors import ConfigError, RunError, require, unknown
+from mjfleet.scene.cfg import SceneCfg
 
 # A run has its own folder and logging, so Hydra's are switched off.
 _QUIET = ("hydra.run.dir=.", "hydra.output_subdir=null", "hydra/job_logging=none", "hydra/hydra_logging=none")
@@ -36,7 +41,8 @@ def launch(base: Mapping[str, Any], name: str, arguments: Arguments, job: Callab
 
     def run(config: DictConfig) -> Any:
         try:
-            return job(_resolve(base, config, folders, HydraConfig.get()))
+            with printing_for(arguments.config_dirs):
+                return job(_resolve(base, config, folders, HydraConfig.get()))
         except (ConfigError, RunError) as error:
             if in_sweep:  # its other jobs go on, and Hydra names the one that failed
                 raise
@@ -115,9 +121,7 @@ def _resolve(base: Mapping[str, Any], config: DictConfig, folders: Sequence[Path
     if is_another_algorithm(base, config):
         with _without_default_algorithm(base, folders, about.overrides.task) as overrides:
             config.algo = _compose(about.job.config_name, overrides)[0].algo
-    # So that a user's terms and models can sit beside their configs. Last, so that they shadow nothing.
-    paths = [str(folder) for folder in (Path.cwd(), *folders)]
-    sys.path += [path for path in paths if path not in sys.path]
+    add_import_paths(folders)
     resolved: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     for name in _SECRETS:
         secret = os.environ.get(name, "")
@@ -137,10 +141,17 @@ def _hydra_errors(known_keys: Callable[[], list[str]] = list) -> Iterator[None]:
         raise unknown(group or "config", name, error.options or ()) from error
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
         if found := re.match(r"Could not override '([\w.]+)'", str(error)):
-            hint = f"To add a new key, write +{found[1]}=VALUE."
-            raise ConfigError(f"{unknown('key', found[1], known_keys())} {hint}") from error
+            raise ConfigError(f"{unknown('key', found[1], known_keys())} {_how_to_add(found[1])}".strip()) from error
         cause = f"\n{error.__cause__}" if error.__cause__ else ""
         raise ConfigError(f"{str(error).strip()}{cause}") from error
+
+
+def _how_to_add(key: str) -> str:
+    if key == "checkpoint":
+        return "To go on from a run, give train.init_from=RUN, or run.dir=RUN run.resume=true."
+    section, *path = key.split(".")
+    kind = {"task": EnvCfg, "scene": SceneCfg, "randomization": RangesCfg}.get(section)
+    return f"To add a new key, write +{key}=VALUE." if kind and has_key(kind, path) else ""
 
 
 def _known_keys(base: Mapping[str, Any], name: str, overrides: Sequence[str]) -> list[str]:

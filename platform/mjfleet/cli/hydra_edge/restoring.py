@@ -5,9 +5,10 @@ from contextlib import nullcontext
 from typing import Any, TypeVar
 
 from mjfleet.cli.hydra_edge.arguments import Arguments
+from mjfleet.cli.hydra_edge.config_files import add_import_paths, config_folders
 from mjfleet.cli.hydra_edge.launching import launch
 from mjfleet.cli.hydra_edge.schema import CheckpointCommand
-from mjfleet.config import build, convert, imports_limited_to, plain
+from mjfleet.config import build, convert, imports_limited_to, note_modules, plain
 from mjfleet.errors import require
 from mjfleet.evaluation.subjects import Subject, load_subjects
 
@@ -18,6 +19,8 @@ _VARIANT_KEYS = ("variants", "folder", "assignment", "held_out", "curriculum")
 
 
 def trusted_modules(arguments: Arguments) -> tuple[str, ...]:
+    """Those that `trust` names, which can then be imported."""
+    add_import_paths(config_folders(arguments.config_dirs))
     return convert(tuple[str, ...], arguments.value("trust") or (), "trust")
 
 
@@ -44,6 +47,7 @@ def launch_with_checkpoints(
         if isinstance(terrain, dict) and arguments.value("scene.terrain.max_init_terrain_level") is None:
             terrain.pop("max_init_terrain_level", None)  # training begins on the easy rows, and a test is on all
         cfg = build(schema, config)
+        note_modules(*cfg.trust)
         with imports_limited_to(cfg.trust) if inherits else nullcontext():
             job(cfg, subjects, config)
 

@@ -54,6 +54,8 @@ class CheckpointCommand(TrainCommand):
 
 @dataclass(frozen=True)
 class PlayCommand(CheckpointCommand):
+    divergence: str | None = None
+    """A file in a run's `divergences/`."""
     evaluation: str | None = None
     row: int | None = None
     """Of the evaluation's `episodes.csv`. By default the worst episode."""

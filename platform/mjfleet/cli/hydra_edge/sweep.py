@@ -13,7 +13,8 @@ from hydra.core.hydra_config import HydraConfig
 
 from mjfleet.cli.hydra_edge.arguments import Arguments
 from mjfleet.cli.tables import print_table
-from mjfleet.commands import command_line, quoted
+from mjfleet.commands import command_line, printing_for, quoted
+from mjfleet.config import note_modules, own_modules
 from mjfleet.errors import require
 from mjfleet.fleet.cfg import FleetCfg
 from mjfleet.fleet.ray_runtime import connect, embedded_ray, ray_errors_as
@@ -56,7 +57,8 @@ def sweep(arguments: Arguments, launch: Callable[[Arguments], None]) -> None:
         try:
             launch(replace(arguments, overrides=[*extra, *own]))
         finally:
-            _compare(folder, scratch)
+            with printing_for(arguments.config_dirs):
+                _compare(folder, scratch)
 
 
 def _address_of(arguments: Arguments) -> str | None:
@@ -76,7 +78,7 @@ def record_job(config: dict[str, Any]) -> Observer:
     class Recorder(Observer):
         def ended(self, run: Training, summary: Any) -> None:
             name = run.cfg.train.objective
-            facts = {"overrides": overrides, "status": summary["status"], "objective": name}
+            facts = {"overrides": overrides, "status": summary["status"], "objective": name, "trust": own_modules()}
             shown = [name, "episode/return", *(key for key in run.metrics if key.startswith("metrics/"))]
             run.folder.write_json(_JOB_FILE, facts | {"metrics": {key: run.metrics.get(key) for key in shown}})
 
@@ -93,6 +95,7 @@ def _compare(folder: Folder, scratch: Path) -> None:
         folder.write_json("sweep.json", jobs)
         for file in scratch.glob("optimization_results.yaml"):
             shutil.copy(file, folder.path)
+    note_modules(*(module for job in jobs for module in job.get("trust", ())))
     shared = set.intersection(*(set(job["overrides"]) for job in jobs))
     columns = list(dict.fromkeys(name for job in jobs for name in job["metrics"]))
     rows = []

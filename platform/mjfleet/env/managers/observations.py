@@ -1,7 +1,8 @@
 """What the policy and the critic see."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -95,6 +96,7 @@ class ObservationGroup:
         self._delay, longest = (None, 0) if self._late is None else env.randomizer.delay("observation_delay")
         if self._delay is not None:
             self._in_transit = History(env.memory, f"observations/{name}/in_transit", longest + 1, len(self._salts))
+        self.unmasked: list[tuple[Tensor | None, Tensor]] = []  # the last step's frame, and those of resets since
         self.size = cfg.history * len(self._salts)
 
     def record(self, values: Mapping[str, Tensor], ids: Tensor | None) -> Tensor:
@@ -112,7 +114,8 @@ class ObservationGroup:
         if self._scale is not None:
             frame *= self._scale
         broken = ~(frame.abs().amax(dim=1) < _ABSURD)  # true for NaN too
-        frame.masked_fill_(broken[:, None], 0.0)
+        self.unmasked = [(ids, frame)] if ids is None else [*self.unmasked[-2:], (ids, frame)]
+        frame = frame.masked_fill(broken[:, None], 0.0)
         if self._delay is not None and self._late is not None:
             if ids is None:
                 self._in_transit.push(frame)
@@ -124,6 +127,14 @@ class ObservationGroup:
         else:
             self._history.fill(ids, frame)
         return broken
+
+    def broken_terms(self, ids: Tensor) -> dict[str, Tensor]:
+        """By config key, which of these worlds' latest values were not sane."""
+        insane = torch.zeros(len(self._clock.key), len(self._salts), dtype=torch.bool, device=ids.device)
+        for rows, frame in self.unmasked:
+            insane[slice(None) if rows is None else rows] = ~(frame.abs() < _ABSURD)
+        parts = insane[ids].split([term.size for term in self.terms.values()], dim=1)
+        return {f"task.{term.key}": part.any(dim=1) for term, part in zip(self.terms.values(), parts, strict=True)}
 
     @property
     def value(self) -> Tensor:
@@ -148,6 +159,20 @@ class ObservationManager:
         values = {key: compute() for key, compute in self._terms.items()}
         for group in self.groups.values():
             self.broken[slice(None) if ids is None else ids] |= group.record(values, ids)
+
+    def broken_terms(self, ids: Tensor) -> dict[str, Tensor]:
+        found: dict[str, Tensor] = {}
+        for group in self.groups.values():  # one that is inherited may be clipped in one group only
+            found |= {key: hit | found.get(key, hit) for key, hit in group.broken_terms(ids).items()}
+        return {key: hit & self.broken[ids] for key, hit in found.items()}
+
+    @contextmanager
+    def keeping_evidence(self) -> Iterator[None]:
+        """Steps that are taken back leave no trace in what `broken_terms` tells."""
+        kept = {group: group.unmasked for group in self.groups.values()}
+        yield
+        for group, frames in kept.items():
+            group.unmasked = frames
 
     def read(self, ids: Tensor | None = None) -> Observations:
         """A copy of the latest observations."""

@@ -63,6 +63,8 @@ class Motors:
         self.nominal = {name: torch.tensor(values, device=sim.device) for name, values in table.items()}
         self.gains = {name: memory.zeros(name, len(row), keep=True).copy_(row) for name, row in self.nominal.items()}
         self.kp, self.kd = self.gains["pd_kp"], self.gains["pd_kd"]
+        self.latest = targets
+        """The controls of the last substep."""
         self.laws: list[tuple[MotorGroup, Callable[[], Tensor]]] = []
         if built_in := [item for item in actuators if item.law and item.law.type != "custom"]:
             group = self.group(built_in)
@@ -73,7 +75,7 @@ class Motors:
 
     def torques(self, targets: Tensor) -> Tensor:
         """The controls of one substep."""
-        ctrl = targets.clone()
+        ctrl = self.latest = targets.clone()
         for group, law in self.laws:
             ctrl[:, group.columns] = law()
         return ctrl

@@ -1,0 +1,1 @@
+"""Episodes as one table of named columns over time."""
