@@ -25,3 +25,8 @@ def test_runs_whose_task_is_unknown_are_never_grouped():
     groups = group_by_configuration([None, {"seed": 1}, {"seed": 2}, None])
     assert groups == {"no config #1": [0], "run #1": [1], "run #2": [2], "no config #2": [3]}
     assert group_by_configuration([]) == {}
+
+
+def test_empty_mapping_differs_from_null_and_an_unnamed_algorithm_is_ppo():
+    assert differences([{"adr": {}}, {"adr": None}]) == {"adr": [{}, None]}
+    assert differences([config(), config(func="ppo")]) == {}

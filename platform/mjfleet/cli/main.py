@@ -15,6 +15,7 @@ from mjfleet.errors import ConfigError, RunError, require, unknown
 
 COMMANDS = {
     "train": ("mjfleet.cli.commands.train:main", "Train a policy", "task=go1_flat fleet.actors=2 seed=1 run.dir=DIR"),
+    "report": ("mjfleet.cli.commands.report:main", "Draw runs' curves as one page", "RUN [RUN...] out=FILE.html"),
     "eval": (
         "mjfleet.cli.commands.eval:main",
         "Find where a policy breaks",
@@ -45,7 +46,10 @@ _KEYS = {
   train.init_from=RUN                     a new run from another's weights
   algo.KEY=VALUE                          PPO's settings; algo.func=MODULE.CLASS is an algorithm of your own
   run.dir=DIR run.resume=true             a path or a URL
-  logger=wandb|offline|none               eval.every=N evaluates along the way""",
+  logger=wandb|offline|tensorboard|none   eval.every=N evaluates along the way""",
+    "report": """
+  RUN                                     a run, live or ended, or a sweep or other folder of runs; a path or a URL
+  out=FILE.html                           by default report.html. It takes no other key or flag""",
     "eval": """
   checkpoint=DIR                          a run, a sweep, a file, or a list: [A,B]
   eval.episodes=N                         in each cell

@@ -16,16 +16,17 @@ _INCIDENTAL = (
     *("seed", "run", "logger", "train.checkpoint_every", "train.objective"),
     *("fleet.address", "fleet.queue", "fleet.wait_s", "fleet.timeout_s", "fleet.replace_s", "fleet.retries"),
 )
+_IMPLIED = {"algo.func": "ppo"}  # runs of format 1 had no other algorithm, and do not name it
 # A label tries these first, since a user who changes one of them changes many other keys with it.
 _TELLING = ("task.name", "algo.func", "backend.name", "randomization", "algo", "task", "scene")
 
 
 def flatten(config: Config | None) -> dict[str, Any]:
-    """The values by their dotted keys. A list is one value, and an empty mapping is none."""
+    """The values by their dotted keys. A list is one value. So is an empty mapping, which may switch something on."""
 
     def leaves(node: Config, prefix: str) -> Iterator[tuple[str, Any]]:
         for key, value in node.items():
-            if isinstance(value, Mapping):
+            if isinstance(value, Mapping) and value:
                 yield from leaves(value, f"{prefix}{key}.")
             else:
                 yield f"{prefix}{key}", value
@@ -38,7 +39,7 @@ def differences(configs: Sequence[Config | None]) -> dict[str, list[Any]]:
 
     The seed, `run`, `logger` and the like are left out. A key that is null equals one that is missing.
     """
-    flat = [flatten(config) for config in configs]
+    flat = [(_IMPLIED if config and "algo" in config else {}) | flatten(config) for config in configs]
     keys = dict.fromkeys(key for values in flat for key in values if not _is_under(key, _INCIDENTAL))
     return {
         key: [values.get(key, UNSET) for values in flat]

@@ -40,7 +40,7 @@ def fetch(location: str) -> Path:
     """A local path with the content of a file or folder. A download lasts as long as the process."""
     if not is_url(location):
         return Path(location.removeprefix("file://")).expanduser()
-    filesystem, root = _open_url(location)
+    filesystem, root = open_url(location)
     scratch = tempfile.mkdtemp(prefix="mjfleet-")
     atexit.register(shutil.rmtree, scratch, ignore_errors=True)
     _download(filesystem, root, target := Path(scratch, root.rpartition("/")[2]))
@@ -52,7 +52,7 @@ class Folder:
 
     def __init__(self, location: str) -> None:
         self.location, self._uploaded = location, dict[str, tuple[int, int]]()
-        self._remote = _open_url(location) if is_url(location) else None
+        self._remote = open_url(location) if is_url(location) else None
         self.path = Path(tempfile.gettempdir(), f"mjfleet-{secrets.token_hex(8)}") if self._remote else fetch(location)
         require(not self.path.is_file(), f"run.dir: {location} is a file")
         require(
@@ -163,7 +163,8 @@ class Folder:
                 filesystem.rm_file(lease)
 
 
-def _open_url(location: str) -> tuple[Any, str]:
+def open_url(location: str) -> tuple[Any, str]:
+    """Its fsspec file system, and its path there."""
     require(not urlsplit(location).password, "a URL with a password would be saved in the config; use the environment")
     try:
         filesystem, root = fsspec.core.url_to_fs(location)

@@ -13,6 +13,7 @@ from mjfleet.env.cfg import EnvCfg
 from mjfleet.errors import RunError
 from mjfleet.learn.networks import host_weights
 from mjfleet.learn.policy import weights_sha256
+from mjfleet.reporting.page import RunReport
 from mjfleet.storage.run_folder import RunFolder, newest_checkpoint
 from mjfleet.training.cfg import TrainingCfg
 from mjfleet.training.driver import Driver
@@ -54,6 +55,7 @@ class Training:
         self.metrics: dict[str, float] = {}
         """The last iteration's."""
         self._saved = 0
+        self._report = RunReport(self.folder)
         self._shards: list[dict[str, Any]] = []
 
     def run(self, observers: Sequence[Observer] = ()) -> dict[str, Any]:
@@ -69,6 +71,7 @@ class Training:
             self.metrics = self.folder.last_metrics()
             status = "failed"
             try:
+                self._report.write()
                 for observer in observers:
                     observer.started(self)
                 self._train(observers)
@@ -79,6 +82,7 @@ class Training:
                 summary = self._summary(status)
                 try:
                     self.folder.write_json("summary.json", summary)
+                    self._report.write()
                 finally:
                     for observer in observers:
                         observer.ended(self, summary)
@@ -110,6 +114,7 @@ class Training:
             self.folder.log(metrics)
             self.metrics = metrics
         if self.driver.iteration % self.cfg.train.checkpoint_every == 0:
+            self._report.refresh()
             self._save()
         for observer in observers:
             observer.iterated(self, metrics)

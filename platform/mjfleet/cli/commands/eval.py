@@ -36,6 +36,11 @@ def main(arguments: Sequence[str]) -> None:
 
 def _job(cfg: CheckpointCommand, subjects: list[Subject], config: dict[str, Any]) -> None:
     require(cfg.eval.every is None, "eval.every is for `mjfleet train`")
+    require(
+        not cfg.logger.tensorboard,
+        "eval does not log to TensorBoard, and its results are in its own report.html. Give logger=none. "
+        "With eval.every=N, training logs its evaluations there.",
+    )
     cfg.fleet.require_no_training("an evaluation")
     task, capacity = build_task(cfg), connect(cfg.fleet)
     folder = Folder(cfg.run.dir or new_folder_name("evals", task.name))

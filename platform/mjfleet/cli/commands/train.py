@@ -27,6 +27,10 @@ def main(arguments: Sequence[str]) -> None:
 
 def _job(config: dict[str, Any], *extra: Observer) -> Training:
     cfg = build(TrainCommand, config)
+    if cfg.logger.tensorboard:
+        from mjfleet.cli.loggers.tensorboard import TensorBoard  # refuses, without the extra
+
+        extra = (*extra, TensorBoard())
     task = build_task(cfg)
     run = Training(task, cfg, config)
     if "." in (policy := describe_policy(run.driver.learner.policy)["func"]):

@@ -1,6 +1,6 @@
 """The top-level keys of each command's config."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal
 
 from mjfleet.config import build, import_callable
@@ -26,6 +26,17 @@ class LoggerCfg:
     """Log the last and the best checkpoint when the run ends."""
     timeout_s: float = 20.0
     """How long to try the service at the start, before going offline."""
+    tensorboard: bool = False
+    """Write TensorBoard's events into the run's folder. The keys above are wandb's."""
+
+    def __post_init__(self) -> None:
+        if self.tensorboard and self.mode == "disabled":
+            for key in fields(self):
+                require(
+                    key.name in ("mode", "tensorboard") or getattr(self, key.name) == key.default,
+                    f"{key.name} is for wandb, which logger=tensorboard leaves off. "
+                    "Drop it, or add logger.mode=auto to log to both.",
+                )
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from mjfleet.config import note_modules, own_modules
 from mjfleet.errors import require
 from mjfleet.fleet.cfg import FleetCfg
 from mjfleet.fleet.ray_runtime import connect, embedded_ray, ray_errors_as
+from mjfleet.reporting.page import FILE_NAME, leave_report
 from mjfleet.storage.folder import Folder, fetch, is_url, new_folder_name
 from mjfleet.storage.run_folder import OUTPUTS
 from mjfleet.training.run import Observer, Training
@@ -71,7 +72,8 @@ def record_job(config: dict[str, Any]) -> Observer:
     """Point one job's config at its own folder and the sweep's group. The observer notes the job's result."""
     hydra, base = HydraConfig.get(), config["run"]["dir"]
     config["run"]["dir"] = f"{base}/{hydra.job.num}"
-    config["logger"]["group"] = config["logger"]["group"] or "/".join(base.split("/")[-2:])
+    if config["logger"]["mode"] != "disabled":
+        config["logger"]["group"] = config["logger"]["group"] or "/".join(base.split("/")[-2:])
     config["fleet"]["queue"] = True
     overrides = [item for item in hydra.overrides.task if not item.startswith("run.")]
 
@@ -95,6 +97,8 @@ def _compare(folder: Folder, scratch: Path) -> None:
         folder.write_json("sweep.json", jobs)
         for file in scratch.glob("optimization_results.yaml"):
             shutil.copy(file, folder.path)
+        if leave_report(folder, folder.location):
+            print(f"The curves of all jobs are in {folder.location}/{FILE_NAME}")
     note_modules(*(module for job in jobs for module in job.get("trust", ())))
     shared = set.intersection(*(set(job["overrides"]) for job in jobs))
     columns = list(dict.fromkeys(name for job in jobs for name in job["metrics"]))

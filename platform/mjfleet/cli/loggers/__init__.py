@@ -1,1 +1,1 @@
-"""What follows a run: the terminal, and wandb."""
+"""What follows a run: the terminal, wandb and TensorBoard."""
