@@ -40,7 +40,7 @@ def test_sweep_at_a_url_resumes(cli, tmp_path):
         assert cli("train", "-m", *QUICK, "seed=1,2", f"run.dir={url}", *more)[0] == 0
     fsspec.filesystem("memory").get(url, "sweep", recursive=True)
     for job in ("sweep/0", "sweep/1"):
-        assert len(read_metrics(job)) == 2 and len(list(Path(job, "tensorboard").iterdir())) == 1
+        assert len(read_metrics(job)) == 2
         assert_events_are_the_metrics(job)
 
 

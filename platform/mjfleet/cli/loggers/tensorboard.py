@@ -37,7 +37,7 @@ class TensorBoard(Observer):
         with self._guarded():
             folder.mkdir(exist_ok=True)
             for stale in folder.glob("events.out.tfevents.*.mjfleet"):
-                stale.unlink()
+                stale.write_bytes(b"")  # a reader would wait for ever at a file that is gone
             self._file = folder / f"events.out.tfevents.{now:.6f}.mjfleet"  # readers go by the order of names
             config = textwrap.indent((run.folder.path / "config.yaml").read_text("utf-8"), "    ")  # Markdown's code
             began = now - run.driver.elapsed
