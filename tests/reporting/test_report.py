@@ -99,6 +99,15 @@ def test_seeds_get_a_band_that_ends_with_the_shortest(cli, show):
     assert page.inner_text("#readout") == "5 algo.gamma=0.9 near 20 steps"
 
 
+def test_a_round_without_a_count_of_divergences_had_none(cli, show):
+    for seed in (1, 2):
+        write_run(f"runs/{seed}", [1, 2, 3], seed)
+    file = Path("runs/1/metrics.jsonl")
+    file.write_text(file.read_text().replace('"iteration": 2', '"diverged/reward/speed": 6'))
+    assert cli("report", "runs")[0] == 0
+    assert_points(*drawn(show(), "diverged/reward/speed"), [10, 20, 30], [0, 3, 0])
+
+
 def test_long_runs_stay_small_and_keep_their_spikes(cli, show):
     values = np.random.default_rng(0).random((2, 20_000))
     values[0, 7777], values[1, 12345] = 50, -30

@@ -45,7 +45,7 @@ def draw(panel: Panel, groups: Sequence[Group], x: Axis, logarithmic: bool, poin
         (key, group, curves)
         for group in groups
         for key in panel.keys
-        if (curves := [run.curves[key] for run in group.runs.values() if key in run.curves])
+        if (curves := [curve for run in group.runs.values() if (curve := run.curve(key))])
     ]
     values = np.concatenate([curve.values for _, _, curves in logged for curve in curves])
     y = Axis.of_values(values, logarithmic)

@@ -88,18 +88,9 @@ def _render(runs: Sequence[Run]) -> str:
 
 def _time_spent(run: Run) -> dict[str, float]:
     """Seconds that add up to those of its rounds. Empty if none was timed."""
-    if (rounds := run.curves.get("time/iteration")) is None or not np.nansum(rounds.values) > 0:
+    if not run.curves or not (whole := run.in_each_round("time/iteration")).sum() > 0:
         return {}
-
-    def in_each_round(key: str) -> np.ndarray:
-        seconds = np.zeros(len(rounds.steps))
-        if curve := run.curves.get(key):
-            _, here, there = np.intersect1d(rounds.steps, curve.steps, return_indices=True)
-            seconds[here] = np.nan_to_num(curve.values[there])
-        return seconds
-
-    whole = in_each_round("time/iteration")
-    collect, learn = (np.minimum(in_each_round(key), whole) for key in ("time/collect", "time/learn"))
+    collect, learn = (np.minimum(run.in_each_round(key), whole) for key in ("time/collect", "time/learn"))
     both = np.maximum(collect + learn - whole, 0)  # with `fleet.overlap`
     parts = {"collecting": collect - both, "both at once": both, "learning": learn - both}
     parts["the rest"] = np.maximum(whole - collect - learn, 0)

@@ -19,6 +19,7 @@ from mjfleet.reporting.curves import Curve
 from mjfleet.storage.folder import fetch, is_url, open_url
 
 _DEPTH = 3  # of folders above a run, as in runs/sweep/DATE/0
+_LOGGED_UNLESS_ZERO = ("diverged/",)
 _DECODING = {"encoding": "utf-8-sig", "errors": "replace"}
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # ten times as fast, where PyYAML has it
 
@@ -38,6 +39,20 @@ class Run:
     @property
     def seed(self) -> Any:
         return (self.config or {}).get("seed")
+
+    def curve(self, key: str) -> Curve | None:
+        """None if the run says nothing of the key."""
+        if key.startswith(_LOGGED_UNLESS_ZERO) and self.curves:
+            return Curve(self.curves["env_steps"].steps, self.in_each_round(key))
+        return self.curves.get(key)
+
+    def in_each_round(self, key: str) -> np.ndarray:
+        """Its values, with 0 for a round that has none."""
+        steps = self.curves["env_steps"].steps
+        values = np.zeros(len(steps))
+        if logged := self.curves.get(key):
+            values[np.searchsorted(steps, logged.steps)] = np.nan_to_num(logged.values)
+        return values
 
     def last(self, key: str) -> float:
         return float(self.curves[key].values[-1]) if key in self.curves else math.nan

@@ -11,6 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from mjfleet.commands import command_line
+from mjfleet.reporting.page import FILE_NAME
 from mjfleet.storage.folder import is_url
 from mjfleet.training.run import Observer, Training
 
@@ -65,6 +66,8 @@ class Progress(Observer):
             self._live.stop()
         location, done = run.folder.location, summary["iterations"]
         print(f"Run {summary['status']} at iteration {done}. It is in {location}")
+        if (run.folder.path / FILE_NAME).is_file():
+            print(f"Its curves are in {location}/{FILE_NAME}")
         if summary["status"] == "finished":
             print(
                 "Next:", *(command_line(name, checkpoint=location) for name in ("play", "eval", "export")), sep="\n  "
