@@ -24,5 +24,5 @@ def train(folder, iterations, resume):
         terminations={"bumped": mjfleet.TerminationTermCfg("illegal_contact")},
         randomization={"idle": mjfleet.RandomizationTermCfg("payload", (0, 1), names="base")},
     )
-    cfg = settings(folder, iterations, resume=resume)
+    cfg = settings(folder, iterations, resume=resume, fleet=mjfleet.FleetCfg(8, 2, inline=True, overlap=True))
     return mjfleet.train(task, replace(cfg, run=replace(cfg.run, keep_checkpoints=1)))

@@ -59,5 +59,6 @@ def test_run_of_format_1_keeps_its_layout_and_its_idle_term_through_resumes():
     before = read_json(stored, "summary.json")["weights_sha256"]
     assert format_1_task.train(stored, 1, resume=True)["weights_sha256"] == before
     assert [format_1_task.train(stored, n, resume=True)["iterations"] for n in (2, 3)] == [2, 3]
+    assert read_metrics(stored)[1]["learn/kl"] > 0, "the samples that it had not yet learned from came along"
     with pytest.raises(mjfleet.ConfigError, match="idle: it has no effect"):
         format_1_task.train("new", 1, resume=False)

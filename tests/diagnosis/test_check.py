@@ -65,7 +65,9 @@ def test_range_that_the_floor_hides_in_part_and_slow_settings_get_advice(cli):
     assert code == 0 and all(fix in output for fix in fixes), output
 
 
-def test_train_names_overlaps(cli, caplog):
+def test_train_names_overlaps_and_a_range_that_is_hidden_in_part(cli, caplog):
     quick = ("fleet=inline", "fleet.num_envs=4", "train.iterations=1", "logger=none")
-    assert check(cli, *quick, command="train", tip=-0.125)[0] == 0
+    friction = "+task.randomization.grip={field:geom_friction,names:tip,range:[0.4,1.5]}"
+    assert check(cli, *quick, friction, command="train", tip=-0.125)[0] == 0
+    assert "grip, in the lowest quarter of its range" in caplog.text
     assert "robot/base and robot/lower start 5.0 mm inside each other" in caplog.text

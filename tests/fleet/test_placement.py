@@ -10,11 +10,11 @@ POOL, WARP = BackendCfg(), BackendCfg("warp")
 
 
 @pytest.mark.parametrize(
-    ("cores", "worlds", "actors", "threads"), [(2, 512, 2, 1), (64, 512, 8, 8), (8, 10, 1, 8), (1, 4096, 1, 1)]
+    ("cores", "worlds", "count", "threads"), [(2, 512, 2, 1), (64, 512, 8, 8), (8, 10, 1, 8), (1, 4096, 1, 1)]
 )
-def test_local_fleet_is_sized_to_the_machine(cores, worlds, actors, threads):
+def test_local_fleet_is_sized_to_the_machine(cores, worlds, count, threads):
     actors = plan_actors(FleetCfg(num_envs=worlds), POOL, Capacity(cores))
-    assert [actor.threads for actor in actors] == [threads] * actors
+    assert [actor.threads for actor in actors] == [threads] * count
     assert sorted(np.concatenate([actor.world_ids for actor in actors])) == list(range(worlds))
 
 

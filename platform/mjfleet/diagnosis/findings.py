@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from mjfleet.diagnosis.actions import action_faults
 from mjfleet.diagnosis.divergence import divergences
 from mjfleet.diagnosis.physics import slow_settings
-from mjfleet.env.randomization.effects import idle_terms
+from mjfleet.env.randomization.effects import masked_frictions
 from mjfleet.env.task import Task
 from mjfleet.sim.backend import BackendCfg
 
@@ -26,15 +26,4 @@ def examine(task: Task, backend: BackendCfg) -> Findings:
         f"task.actions.{term}: {label} does nothing: {fault}" for (term, label), fault in action_faults(task).items()
     ]
     refused = [f"{key}: {reason}" for key, reason in ineffective.items()]
-    return Findings(refused, faults, _masked_frictions(task, ineffective) + slow_settings(task.probe))
-
-
-def _masked_frictions(task: Task, ineffective: dict[str, str]) -> list[str]:
-    """The larger friction of two geoms counts, so a range may work in part only."""
-    terms = task.cfg.randomization if task.cfg.ranges.enabled else {}
-    names = [name for name, term in terms.items() if term.field == "geom_friction"]
-    names = [name for name in names if f"task.randomization.{name}" not in ineffective]
-    return [
-        f"task.randomization.{name}, in the lowest quarter of its range: {reason}"
-        for name, reason in idle_terms(task, names, (0.0, 0.25)).items()
-    ]
+    return Findings(refused, faults, masked_frictions(task, ineffective) + slow_settings(task.probe))

@@ -15,6 +15,7 @@ from mjfleet.env.adaptation import Adaptation, Round
 from mjfleet.env.cfg import EnvCfg
 from mjfleet.env.env import join_episodes
 from mjfleet.env.interface import Interface
+from mjfleet.env.randomization.effects import masked_frictions
 from mjfleet.env.released import task_for
 from mjfleet.fleet.fleet import Fleet, checked_ids
 from mjfleet.fleet.footprint import require_room_to_plan
@@ -46,8 +47,8 @@ class Driver:
         self.task = task_for(stored, task, cfg.fleet.num_envs, cfg.seed)
         if stored is None:
             self.task.require_effective()
-        for overlap in self.task.overlaps():
-            log.warning("%s", overlap.advice())
+        for warning in [*(overlap.advice() for overlap in self.task.overlaps()), *masked_frictions(self.task)]:
+            log.warning("%s", warning)
         self._recipe = Recipe(algo, Spaces.of(self.task.interface), cfg.seed)
         algo.check(self._recipe.spaces, self.task.num_envs)
         self.fleet = Fleet(self.task, cfg.fleet, cfg.backend, algo.device, algo.steps)

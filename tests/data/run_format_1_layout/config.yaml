@@ -20,7 +20,7 @@ fleet:
   learners: null
   learner_cpus: 1
   colocate: false
-  overlap: false
+  overlap: true
   balance_every: null
 algo:
   actor:

@@ -1,6 +1,6 @@
 """Which randomization terms change nothing."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -29,6 +29,14 @@ def idle_terms(task: "Task", names: Iterable[str], part: tuple[float, float] = (
     terms = {name: task.cfg.randomization[name] for name in names}
     experiments = {name: item for name, term in terms.items() if (item := _experiment(task, name, term, part))}
     return {name: _explanation(terms[name], part) for name in without_effect(task, experiments)}
+
+
+def masked_frictions(task: "Task", idle: Container[str] = ()) -> list[str]:
+    """The larger friction of two geoms counts, so a range may work in part only. `idle` has keys to leave out."""
+    terms = task.cfg.randomization if task.cfg.ranges.enabled else {}
+    frictions = [name for name, term in terms.items() if term.field == "geom_friction"]
+    masked = idle_terms(task, [name for name in frictions if f"task.randomization.{name}" not in idle], (0.0, 0.25))
+    return [f"task.randomization.{name}, in the lowest quarter of its range: {text}" for name, text in masked.items()]
 
 
 def _ends(term: RandomizationTermCfg, part: tuple[float, float]) -> tuple[float, float]:
