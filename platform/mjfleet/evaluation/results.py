@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from mjfleet.evaluation.intervals import Estimate, bootstrap, wilson
+from mjfleet.evaluation.configurations import compare_configurations
+from mjfleet.evaluation.intervals import Estimate, bounded_interval, mean_interval, success_interval
 from mjfleet.evaluation.matrix import Matrix
+from mjfleet.evaluation.training_ranges import outside_training
 
 FORMAT = 1
 
@@ -17,10 +19,14 @@ class Results:
 
     def __init__(self, matrix: Matrix, table: dict[str, np.ndarray]) -> None:
         self.matrix, self.table = matrix, table
-        columns = [table.get(name, table.get(f"metrics/{name}")) for name in matrix.measures]
-        self._shape = (len(matrix.subjects), len(matrix.backends), len(matrix.variants), len(matrix.points))
-        self._values = np.array(columns, dtype=float).reshape(len(columns), len(matrix.cells), -1)
-        self._cells = np.arange(len(matrix.cells)).reshape(self._shape)
+        columns = {name: table.get(name, table.get(f"metrics/{name}")) for name in matrix.measures}
+        self._rows = np.arange(len(table["return"])).reshape(len(matrix.cells), -1)
+        self._values = {name: np.array(column, dtype=float)[self._rows] for name, column in columns.items()}
+        self._limits = {"success": 1.0, "length": float(matrix.task.probe.max_episode_steps)}
+        shape = (len(matrix.subjects), len(matrix.backends), len(matrix.variants), len(matrix.points))
+        self._cells = np.arange(len(matrix.cells)).reshape(shape)
+        self._reasons = outside_training(matrix, table)
+        self._outside = np.array([bool(reasons) for reasons in self._reasons])
         causes = [name for name in table if name.startswith("termination/")]
         first_cause = np.argmax([table[name] for name in causes], axis=0)  # a time-out comes last
         self.causes = np.array([name.removeprefix("termination/") for name in causes])[first_cause]
@@ -38,19 +44,26 @@ class Results:
         }
 
     def estimates(self, cells: np.ndarray) -> dict[str, Estimate]:
-        """Over some cells. They share their seeds, so a seed's mean over them is one sample."""
-        samples, confidence = self._values[:, cells.ravel()].mean(axis=1), self.matrix.cfg.confidence
-        success = wilson(float(samples[0].mean()), samples.shape[1], confidence)
-        return dict(zip(self.matrix.measures, [success, *bootstrap(samples[1:], confidence)], strict=True))
+        """Over some cells."""
+        values = {name: column[cells.ravel()] for name, column in self._values.items()}
+        success = success_interval(values.pop("success"), self.matrix.cfg.confidence).estimate()
+        return {"success": success} | {name: self._estimate(name, item, lowest=0) for name, item in values.items()}
 
     def difference(self, cells: np.ndarray, baseline: np.ndarray) -> dict[str, Estimate]:
         """Paired, seed by seed."""
-        samples = (self._values[:, cells.ravel()] - self._values[:, baseline.ravel()]).mean(axis=1)
-        return dict(zip(self.matrix.measures, bootstrap(samples, self.matrix.cfg.confidence), strict=True))
+        gaps = {name: column[cells.ravel()] - column[baseline.ravel()] for name, column in self._values.items()}
+        return {name: self._estimate(name, item, lowest=-1) for name, item in gaps.items()}
+
+    def _estimate(self, measure: str, values: np.ndarray, lowest: float) -> Estimate:
+        """`values` are (cells, seeds). The cells share their seeds, so a seed's mean over them is one sample."""
+        if limit := self._limits.get(measure):
+            return bounded_interval(values / limit, self.matrix.cfg.confidence, lowest).estimate(limit)
+        return mean_interval(values.mean(axis=0), self.matrix.cfg.confidence).estimate()
 
     def worst_rows(self) -> list[int]:
-        """Failures first, then by return."""
-        return np.lexsort([self.table["return"], self.table["success"]]).tolist()
+        """Failures inside the training ranges, then those outside, then the rest. Each kind goes by return."""
+        expected_failure = self._outside & ~self.table["success"]
+        return np.lexsort([self.table["return"], expected_failure, self.table["success"]]).tolist()
 
     def episode(self, row: int) -> dict[str, Any]:
         """A row of `episodes.csv`."""
@@ -70,6 +83,8 @@ class Results:
             # A term that is off has drawn nothing.
             **{k: None if np.isnan(v) else v for k, v in facts.items() if k.startswith(("metrics/", "param/"))},
             **{name: facts[name] for name in self.matrix.task.probe.adaptations.columns},
+            "inside_training": not self._reasons[row],
+            "outside_by": ", ".join(self._reasons[row]),
         }
 
     def _summarize(self) -> dict[str, Any]:
@@ -78,6 +93,7 @@ class Results:
         cells = [{**self.place(number), **self._figures(np.array([number]))} for number in range(grid.size)]
         failures = [
             {**self.place(number), "measure": name, "value": value, "min": bounds.min, "max": bounds.max}
+            | {"training": side_of_training(cell)}
             for number, cell in enumerate(cells)
             for name, bounds in cfg.thresholds.items()
             for value in [cell["measures"][name]["mean"]]
@@ -87,6 +103,7 @@ class Results:
         if {"pool", "warp"} <= set(backends):
             warp, pool = grid[:, backends.index("warp")], grid[:, backends.index("pool")]
             gaps = [{"checkpoint": label, **self._paired(warp[i], pool[i])} for i, label in enumerate(labels)]
+        scores = {name: values.reshape(len(labels), -1, cfg.episodes) for name, values in self._values.items()}
         return {
             "format": FORMAT,
             "task": matrix.task.cfg.name,
@@ -99,7 +116,7 @@ class Results:
                 {
                     "checkpoint": subject.label,
                     "iteration": subject.checkpoint.iteration,
-                    "training_ranges": subject.checkpoint.driver["in_force"]["ranges"],
+                    "training_ranges": subject.training_ranges,
                     **self._figures(grid[i]),
                 }
                 for i, subject in enumerate(matrix.subjects)
@@ -108,14 +125,25 @@ class Results:
                 {"checkpoint": labels[i], "baseline": labels[0], **self._paired(grid[i], grid[0])}
                 for i in range(1, len(labels))
             ],
+            **compare_configurations(matrix.subjects, scores, self._limits, cfg.confidence),
             "backend_gap": gaps,
             "cells": cells,
             "worst": [self.episode(row) for row in self.worst_rows()[: cfg.worst]],
         }
 
     def _figures(self, cells: np.ndarray) -> dict[str, Any]:
-        causes = self.causes.reshape(len(self.matrix.cells), -1)[cells.ravel()]
-        return {"measures": self.estimates(cells), "terminations": dict(Counter(causes.ravel().tolist()))}
+        rows = self._rows[cells.ravel()].ravel()
+        inside, outside = rows[~self._outside[rows]], rows[self._outside[rows]]
+        reasons = Counter(reason for row in outside for reason in self._reasons[row])
+        return {
+            "measures": self.estimates(cells),
+            "terminations": dict(Counter(self.causes[rows].tolist())),
+            "inside_training": self._counts(inside),
+            "outside_training": self._counts(outside) | {"reasons": dict(reasons.most_common())},
+        }
+
+    def _counts(self, rows: np.ndarray) -> dict[str, Any]:
+        return {"episodes": len(rows), "failures": int(np.sum(~self.table["success"][rows]))}
 
     def _paired(self, cells: np.ndarray, baseline: np.ndarray) -> dict[str, Any]:
         pairs = zip(cells.reshape(-1, 1), baseline.reshape(-1, 1), strict=True)
@@ -129,6 +157,13 @@ class Results:
 def format_estimate(estimate: Estimate, measure: str, signed: bool = False) -> str:
     style = "+" * signed + (".1%" if measure == "success" else ".0f" if measure == "length" else ".3g")
     return f"{estimate['mean']:{style}} [{estimate['low']:{style}}, {estimate['high']:{style}}]"
+
+
+def side_of_training(cell: dict[str, Any]) -> str:
+    """Where a cell's episodes lie, against its checkpoint's training ranges."""
+    if not cell["outside_training"]["episodes"]:
+        return "inside"
+    return "partly outside" if cell["inside_training"]["episodes"] else "outside"
 
 
 def describe_place(place: dict[str, Any], parts: Sequence[str] = ("checkpoint", "backend", "variant")) -> str:

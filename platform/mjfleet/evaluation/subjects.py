@@ -9,6 +9,7 @@ from pathlib import Path
 import torch
 
 from mjfleet.env.interface import Interface, difference
+from mjfleet.env.randomization.cfg import Ranges
 from mjfleet.errors import ConfigError, require, within
 from mjfleet.learn.policy import StoredPolicy
 from mjfleet.storage.checkpoint import Checkpoint
@@ -21,13 +22,22 @@ class Subject:
     checkpoint: Checkpoint
     policy: StoredPolicy
 
+    @property
+    def training_ranges(self) -> Ranges:
+        return self.checkpoint.driver["in_force"]["ranges"]
+
+    @property
+    def variant_weights(self) -> dict[str, dict[str, float]] | None:
+        """Those in training, by entity and variant, if the checkpoint has them."""
+        return self.checkpoint.driver.get("fixed", {}).get("the variants")
+
     def require_fit(self, interface: Interface) -> None:
         if changed := difference(self.checkpoint.interface, interface, self.policy.on(torch.device("cpu")).groups):
             raise ConfigError(f"checkpoint {self.label!r} and the task differ: {changed}")
 
     def slim(self) -> Checkpoint:
         """The checkpoint without what only a resume needs."""
-        driver = {"in_force": self.checkpoint.driver["in_force"]}
+        driver = {"in_force": self.checkpoint.driver["in_force"], "fixed": {"the variants": self.variant_weights}}
         return replace(self.checkpoint, learner={"policy": self.policy.weights}, driver=driver, worlds=[])
 
 

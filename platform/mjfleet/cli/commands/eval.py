@@ -14,8 +14,9 @@ from mjfleet.cli.tables import print_table
 from mjfleet.errors import require
 from mjfleet.evaluation.evaluate import backends_for, capped, evaluate, evaluation_workers
 from mjfleet.evaluation.matrix import Matrix
-from mjfleet.evaluation.outputs import verdict, write_outputs
-from mjfleet.evaluation.results import Results, describe_place, format_estimate
+from mjfleet.evaluation.report.outputs import write_outputs
+from mjfleet.evaluation.report.verdict import verdict
+from mjfleet.evaluation.results import Results, describe_place, format_estimate, side_of_training
 from mjfleet.evaluation.subjects import Subject
 from mjfleet.fleet.ray_runtime import connect
 from mjfleet.storage.folder import Folder, new_folder_name
@@ -64,7 +65,8 @@ def _job(cfg: CheckpointCommand, subjects: list[Subject], config: dict[str, Any]
             cfg.logger, results, folder, config, video if cfg.eval.video and film_episode(results, video) else None
         )
     _print_table(results)
-    print(*verdict(results), f"The report is {folder.location}/report.html", sep="\n")
+    _print_configurations(results)
+    print(*verdict(results.summary), f"The report is {folder.location}/report.html", sep="\n")
     if results.summary["passed"] is False:
         sys.exit(THRESHOLD_NOT_MET)
 
@@ -88,5 +90,15 @@ def _print_table(results: Results) -> None:
     for cell in cells:
         figures = [format_estimate(cell["measures"][name], name) for name in measures]
         causes = ", ".join(f"{cause} {count}" for cause, count in cell["terminations"].items())
-        rows.append([describe_place(cell) + " (held out)" * cell["held_out"], *figures, causes])
-    print_table(["cell", *measures, "ended by"], rows)
+        rows.append([describe_place(cell) + " (held out)" * cell["held_out"], *figures, causes, side_of_training(cell)])
+    print_table(["cell", *measures, "ended by", "training ranges"], rows)
+
+
+def _print_configurations(results: Results) -> None:
+    measures, rows = results.matrix.measures, []
+    for entry in results.summary["configurations"]:
+        for key, statistic in (("iqm", "interquartile mean"), ("mean", "mean")) if entry["iqm"] else ():
+            figures = [format_estimate(entry[key][name], name) for name in measures]
+            rows.append([entry["configuration"], len(entry["seeds"]), statistic, *figures])
+    if rows:
+        print_table(["configuration", "seeds", "statistic", *measures], rows)

@@ -110,6 +110,14 @@ class Randomizer:
         self._drawn[ids], self._edge[ids] = torch.stack(means, dim=1), draw.edge
         return draw.fields
 
+    def neutral(self, name: str, variants: Tensor) -> Tensor:
+        """(worlds, selected elements, selected axes): what a term would have to draw to change nothing."""
+        sampler = self.samplers[name]
+        nominal = sampler.selected(self._nominal(_slot(sampler), variants))
+        if sampler.cfg.operation == "set":
+            return nominal
+        return torch.full_like(nominal, 1.0 if sampler.cfg.operation == "scale" else 0.0)
+
     def episode_columns(self, ids: Tensor) -> dict[str, Tensor]:
         """Each term's mean draw in the current episodes, NaN if it is off."""
         columns = {f"param/{name}": drawn for name, drawn in zip(self.samplers, self._drawn[ids].T, strict=True)}

@@ -122,7 +122,7 @@ class _Charts:
         return figure
 
     def _trained(self, subject: int, name: str) -> tuple[float, float] | None:
-        return self.matrix.subjects[subject].checkpoint.driver["in_force"]["ranges"].get(name)
+        return self.matrix.subjects[subject].training_ranges.get(name)
 
 
 def _columns(estimates: list[Estimate]) -> np.ndarray:
