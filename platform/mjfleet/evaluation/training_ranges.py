@@ -48,9 +48,9 @@ def _terms_outside(matrix: Matrix, cell: Cell, keys: torch.Tensor) -> dict[str, 
     for name in differing:
         neutral = randomizer.neutral(name, variants)
         values = drawn.get(name, neutral)
-        low, high = trained.get(name, (neutral, neutral))
+        low, high = neutral.new_tensor(trained[name]) if name in trained else (neutral, neutral)
         if randomizer.samplers[name].cfg.parameter.lifecycle == "interval":
-            low = 0.0  # between two pushes, training had none
-        beyond = (values < low - _ROUNDING * abs(low)) | (values > high + _ROUNDING * abs(high))
+            low = torch.zeros_like(low)  # between two pushes, training had none
+        beyond = (values < low - _ROUNDING * low.abs()) | (values > high + _ROUNDING * high.abs())
         outside[name] = beyond.flatten(1).any(dim=1).tolist()
     return outside

@@ -5,7 +5,7 @@ from typing import Any
 
 from mjfleet.evaluation.results import describe_place, format_estimate
 
-_FEW_SEEDS = 10  # with fewer, an outcome of one run in five is missed more than once in ten
+_FEW_SEEDS = 10  # with fewer, an outcome of one run in five goes unseen more than once in ten
 _MAX_FAILURES = 5
 _MAX_REASONS = 3
 
@@ -35,7 +35,7 @@ def _across_seeds(summary: dict[str, Any]) -> Iterator[str]:
     if counts and (fewest := min(counts)) < _FEW_SEEDS:
         yield (
             f"With {fewest} training seeds, these intervals hold only if other runs would be like those seen: "
-            f"an outcome of one run in five is missed {0.8**fewest:.0%} of the time."
+            f"what befalls one run in five goes unseen in {0.8**fewest:.0%} of such studies."
         )
 
 
