@@ -58,7 +58,7 @@ def test_python_example_runs(page, shown, capsys):
 
 
 # These need Ray, Warp's kernels or a person. Other tests run their like.
-NOT_QUICK = re.compile(r" -m |warp|mixed|backend_gap|scale|runs/|play checkpoint=RUN( viewer=native)?$")
+NOT_QUICK = re.compile(r" -m |warp|mixed|backend_gap|scale|runs/|play checkpoint=RUN( viewer=native| follow=true)?$")
 SMALLER = {
     "train": "fleet=inline fleet.num_envs=8 algo.steps=4 train.iterations=1 logger=none",
     "bench": "fleet=inline fleet.num_envs=8 algo.steps=4 turns=1 warm_up=1",

@@ -19,6 +19,7 @@ from .env.managers.observations import ObservationTermCfg as ObservationTermCfg
 from .env.managers.outcomes import MetricTermCfg as MetricTermCfg
 from .env.managers.outcomes import RewardTermCfg as RewardTermCfg
 from .env.managers.outcomes import TerminationTermCfg as TerminationTermCfg
+from .env.markers import Marker as Marker
 from .env.random import Random as Random
 from .env.randomization.cfg import AdrCfg as AdrCfg
 from .env.randomization.cfg import RandomizationTermCfg as RandomizationTermCfg

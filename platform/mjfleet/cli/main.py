@@ -21,7 +21,11 @@ COMMANDS = {
         "Find where a policy breaks",
         "checkpoint=DIR eval.sweep.friction=[0.2,0.6,1]",
     ),
-    "play": ("mjfleet.cli.commands.play:main", "Watch a policy, or replay an episode", "checkpoint=DIR [out=clip.mp4]"),
+    "play": (
+        "mjfleet.cli.commands.play:main",
+        "Watch a policy or a task, or replay an episode",
+        "checkpoint=DIR [out=clip.mp4]",
+    ),
     "record": ("mjfleet.cli.commands.record:main", "Write episodes as a table", "checkpoint=DIR out=episodes.csv"),
     "export": ("mjfleet.cli.commands.export:policy", "Write a policy as ONNX", "checkpoint=DIR out=policy.onnx"),
     "export-scene": (
@@ -58,8 +62,12 @@ _KEYS = {
   eval.thresholds.success.min=0.9         exits with 3 if a cell misses it
   trust=[MODULE]                          lets the checkpoint import your own terms""",
     "play": """
-  viewer=browser|native port=8080         or out=clip.mp4 seconds=8 world=0
-  evaluation=DIR row=N                    replays a row of episodes.csv""",
+  checkpoint=DIR follow=true              goes on to each new checkpoint of a live run
+  task=NAME policy=zero|random            a task without a checkpoint
+  viewer=browser|native port=8080         or out=clip.mp4 seconds=8
+  worlds=4 world=0                        how many there are, and the chosen one
+  evaluation=DIR row=N                    replays a row of episodes.csv
+  divergence=FILE                         replays the steps before a divergence""",
     "record": """
   out=FILE.csv|FILE.parquet episodes=N    for each variant; eval.variants and eval.sweep choose as in eval""",
     "new": """

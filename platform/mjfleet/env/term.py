@@ -8,9 +8,11 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import mujoco
 from torch import Tensor
 
 from mjfleet.config import convert, import_callable
+from mjfleet.env.markers import Marker
 from mjfleet.env.random import Random
 from mjfleet.errors import require, unknown, within
 from mjfleet.scene.memory import Memory
@@ -44,6 +46,16 @@ class Command:
     def __call__(self, ids: Tensor) -> None:
         """Draw new goals for some worlds."""
         raise NotImplementedError
+
+    def markers(self, env: "Env", world: int, data: mujoco.MjData) -> list[Marker]:
+        """How a viewer draws one world's goal. `data` has that world's positions and velocities.
+
+        By default, columns named x, y and z are a place, measured from the world's origin.
+        """
+        if not {"x", "y", "z"} <= set(self.labels):
+            return []
+        place = self.value[world, [self.labels.index(axis) for axis in "xyz"]] + env.scene.env_origins[world]
+        return [Marker(place.cpu().numpy(), size=1.3)]
 
 
 def function_of(cfg: TermCfg) -> Callable[..., Any]:

@@ -3,8 +3,9 @@
 import itertools
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -36,27 +37,23 @@ class Matrix:
     """Checkpoints x backends x variants x sweep points. Row `cell * episodes + k` is a cell's episode k.
 
     Every cell has the task, ranges and curriculum stage of the first checkpoint, so that they compare.
+    Without a checkpoint there are no cells, and the task is as training would start it.
     """
 
     def __init__(
         self, task: EnvCfg, subjects: Sequence[Subject], cfg: EvalCfg, backends: Sequence[BackendCfg], seed: int
     ) -> None:
         self.cfg, self.subjects, self.backends = cfg, list(subjects), {item.name: item for item in backends}
-        moving, trained = task.ranges.adr or task.ranges.schedule, subjects[0].checkpoint.driver["in_force"]
-        self.ranges: Ranges = Schedule(task.randomization, task.ranges).ranges
-        self.ranges |= {name: ends for name, ends in trained["ranges"].items() if moving and name in self.ranges}
+        self._configured: Ranges = Schedule(task.randomization, task.ranges).ranges
+        self._ranges_move = bool(task.ranges.adr or task.ranges.schedule)
         terms = task.randomization | {name: _widened(task, name, values) for name, values in cfg.sweep.items()}
         fixed = replace(task.ranges, adr=None, schedule=())
-        stored = subjects[0].checkpoint.interface
+        stored = subjects[0].checkpoint.interface if subjects else None
         self.task = task_for(stored, replace(task, randomization=terms, ranges=fixed), cfg.episodes, seed)
         for name, reason in idle_terms(self.task, cfg.sweep).items():
             log.warning("eval.sweep.%s: %s", name, reason)
-        probe = self.task.probe
-        self.adapted = {name: trained[name] for name in probe.adaptations.joined if name in trained}
-        self.adapted["curricula"] = {
-            name: value for name, value in trained["curricula"].items() if name in probe.settings
-        }
-        probe.adaptations.receive(self.adapted)  # refuses values of another shape
+        untrained = {"ranges": {}, "curricula": self.task.curriculum.value}
+        self._put_in_force(subjects[0].checkpoint.driver["in_force"] if subjects else untrained)
         self.measures = ["success", "return", "length", *(name for name in task.metrics if name != "success")]
         require(len(set(self.measures)) == len(self.measures), "task.metrics: return and length are built in")
         for name in cfg.thresholds.keys() - set(self.measures):
@@ -71,6 +68,11 @@ class Matrix:
         self.cells = [Cell(*values) for values in itertools.product(*axes)]
         for backend, variant in itertools.product(backends, self.variants):  # refuse now what would fail later
             self.task.accept(np.array(variant, dtype=int), backend)
+
+    def replace_first(self, subject: Subject) -> None:
+        """Go on with a later checkpoint of the first one's run, and with its ranges and curricula."""
+        self._put_in_force(subject.checkpoint.driver["in_force"])
+        self.subjects[0] = subject
 
     def held_out(self, variant: Combination) -> bool:
         return any(not entity.weights[i] for entity, i in zip(self.task.scene.axes.values(), variant, strict=True))
@@ -94,6 +96,15 @@ class Matrix:
             starts.append((np.flatnonzero([cell.point == point for cell in cells]), self.ranges | pins))
         blueprint = self.task.blueprint(episodes, self.backends[cells[0].backend], variants)
         return Batch(blueprint, self.subjects[cells[0].subject].policy, starts, self.adapted)
+
+    def _put_in_force(self, trained: Mapping[str, Any]) -> None:
+        probe, moved = self.task.probe, trained["ranges"] if self._ranges_move else {}
+        self.ranges: Ranges = {name: moved.get(name, ends) for name, ends in self._configured.items()}
+        self.adapted = {name: trained[name] for name in probe.adaptations.joined if name in trained}
+        self.adapted["curricula"] = {
+            name: value for name, value in trained["curricula"].items() if name in probe.settings
+        }
+        probe.adaptations.receive(self.adapted)  # refuses values of another shape
 
     def _variants(self) -> list[Combination]:
         axes, wanted = self.task.scene.axes.values(), self.cfg.variants

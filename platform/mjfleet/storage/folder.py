@@ -47,6 +47,11 @@ def fetch(location: str) -> Path:
     return target
 
 
+def open_location(location: str) -> tuple[Any, str]:
+    """The fsspec filesystem of a path or a URL, and the location's name in it."""
+    return open_url(location) if is_url(location) else (fsspec.filesystem("file"), str(fetch(location).absolute()))
+
+
 class Folder:
     """Files are written under `path`. For a URL that is a local copy, which `sync` uploads."""
 

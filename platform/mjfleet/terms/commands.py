@@ -1,15 +1,20 @@
 """Goals."""
 
+import mujoco
+import numpy as np
 import torch
 from torch import Tensor
 
 from mjfleet.env.env import Env
+from mjfleet.env.markers import ACTUAL, COMMANDED, Marker
 from mjfleet.env.random import Random
 from mjfleet.env.term import Command
 from mjfleet.errors import require
 from mjfleet.scene.memory import Memory
 
 Range = tuple[float, float]
+
+_ARROW_S = 0.5  # an arrow is as long as the way covered in this time
 
 
 def bounds(env: Env, **ranges: Range) -> Tensor:
@@ -59,3 +64,20 @@ class VelocityCommand(UniformCommand):
     def moving(self) -> Tensor:
         """Which worlds are asked to go anywhere."""
         return self.value.norm(dim=1) > 0.1
+
+    def markers(self, env: Env, world: int, data: mujoco.MjData) -> list[Marker]:
+        """Above the robot, arrows for the commanded and the actual velocity. Ahead of those, how turning moves it."""
+        robot = env.scene.entities.get("robot") or next(iter(env.scene.entities.values()))
+        root, motion = data.body(robot.root_body), np.zeros(6)
+        mujoco.mj_objectVelocity(data.model, data, mujoco.mjtObj.mjOBJ_XBODY, robot.root_body, motion, True)
+        geoms = robot.model_ids["geom"]
+        radius = np.max(data.model.geom_rbound[geoms], initial=0.02)
+        top = np.max(data.geom_xpos[geoms, 2], initial=root.xpos[2]) + radius / 2
+        forward, left, _ = root.xmat.reshape(3, 3).T
+        markers = []
+        rows = [(COMMANDED, self.value[world].tolist()), (ACTUAL, motion[[3, 4, 2]])]
+        for number, (color, (x, y, turn)) in enumerate(rows):
+            start, lever = np.array([*root.xpos[:2], top + number * radius / 3]), 2 * radius
+            markers.append(Marker(start, _ARROW_S * (x * forward + y * left), color))
+            markers.append(Marker(start + lever * forward, _ARROW_S * turn * lever * left, color))
+        return markers

@@ -4,17 +4,21 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import mujoco
 import numpy as np
 
+from mjfleet.env.markers import Marker
 from mjfleet.errors import require
 from mjfleet.scene.parts.part import is_floating
+from mjfleet.viewing.markers import KINDS, MARKER_RADIUS
 from mjfleet.viewing.playback import Playback
+from mjfleet.viewing.renderer import Sun, framing
 
 _KEYS = {"next": ord("."), "previous": ord(","), "restart": 259, "up": 265, "down": 264, "right": 262, "left": 263}
+_FRAME_S, _PLOT_S = 0.02, 0.1  # of simulated time, at least, between updates of the scene and of the plot
 
 
 class BrowserViewer:
@@ -23,11 +27,15 @@ class BrowserViewer:
     def __init__(self, playback: Playback, world: int, port: int) -> None:
         import viser
 
-        self._playback, self.world = playback, -1
+        from mjfleet.viewing.browser_scene import BrowserScene
+        from mjfleet.viewing.reward_plot import RewardPlot
+
+        self._playback, self.world, self._ticks = playback, world, 0
         self.server = viser.ViserServer("127.0.0.1", port, label="mjfleet", verbose=False)
         self.url = f"http://127.0.0.1:{self.server.get_port()}"
         gui = self.server.gui
         gui.configure_theme(show_share_button=False, show_logo=False)
+        self._status = gui.add_text("Policy", playback.status, disabled=True, visible=bool(playback.status))
         self._choice = gui.add_dropdown("World", playback.labels, initial_value=playback.labels[world])
         self._paused = gui.add_checkbox("Pause", False)
         self._restart = threading.Event()
@@ -39,22 +47,33 @@ class BrowserViewer:
         ]
         for slider in self._sliders:
             slider.on_update(self._take_over)
+        self._plot = RewardPlot(gui, playback.reward_names, playback.dt) if playback.reward_names else None
+        with gui.add_folder("Show", visible=bool(playback.markers(world))):
+            self._others = gui.add_checkbox("Other worlds", True)
+            self._kinds = {kind: gui.add_checkbox(kind, True) for kind in KINDS}
+        self._scene = BrowserScene(self.server, playback, world)
 
     def tick(self) -> None:
+        """One control step."""
         playback = self._playback
-        if (world := playback.labels.index(self._choice.value)) != self.world:
-            self._show(world)
+        self.world = world = playback.labels.index(self._choice.value)
         if self._restart.is_set():
             self._restart.clear()
             playback.restart(world)
         if not self._paused.value:
             playback.advance(world, [slider.value for slider in self._sliders] if self._steer.value else None)
-        for slider, goal in zip(self._sliders, playback.goals(world), strict=True):
-            if not self._steer.value:
-                slider.value = float(np.clip(round(goal, 3), slider.min, slider.max))
-        self._data.qpos[:] = playback.qpos(world)
-        mujoco.mj_kinematics(self._scene.mj_model, self._data)
-        self._scene.update_from_mjdata(self._data)
+        if self._is_due(_FRAME_S):
+            self._status.value = playback.status
+            for slider, goal in zip(self._sliders, playback.goals(world), strict=True):
+                if not self._steer.value:
+                    slider.value = float(np.clip(round(goal, 3), slider.min, slider.max))
+            markers = [
+                item for kind, items in playback.markers(world).items() if self._kinds[kind].value for item in items
+            ]
+            self._scene.update(world, markers, self._others.value)
+        if self._plot and self._is_due(_PLOT_S):
+            self._plot.update(playback.rewards(world))
+        self._ticks += 1
 
     def run(self, seconds: float | None) -> None:
         print(f"Open {self.url} in a browser. Ctrl-C ends the viewer.", flush=True)
@@ -68,17 +87,8 @@ class BrowserViewer:
         if event.client is not None:  # a person moved it, not `tick`
             self._steer.value = True
 
-    def _show(self, world: int) -> None:
-        from mjviser import ViserMujocoScene
-
-        model = self._playback.model(world)
-        self.server.scene.reset()
-        self.world, self._data, self._scene = world, mujoco.MjData(model), ViserMujocoScene(self.server, model, 1)
-        follows = is_floating(model, 1)
-        self._scene.camera_tracking_enabled = follows
-        target = np.zeros(3) if follows else np.array([0.2, 0.0, model.stat.center[2] / 2])
-        self.server.initial_camera.look_at = target
-        self.server.initial_camera.position = target + model.stat.extent * np.array([0.7, -0.8, 0.45])
+    def _is_due(self, period: float) -> bool:
+        return self._ticks % max(1, round(period / self._playback.dt)) == 0
 
 
 def show_natively(playback: Playback, world: int, seconds: float | None) -> None:
@@ -94,7 +104,8 @@ def show_natively(playback: Playback, world: int, seconds: float | None) -> None
     ranges, shown = list(playback.controls.values()), None
     while world != shown:  # each variant has its own model, and so its own window
         shown, model = world, playback.model(world)
-        data = mujoco.MjData(model)
+        data, (middle, diagonal) = mujoco.MjData(model), framing(model, playback.qpos(world))
+        sun = Sun(model, reach=2 * diagonal)
         options = {"key_callback": pressed.append, "show_left_ui": False, "show_right_ui": False}
         with mujoco.viewer.launch_passive(model, data, **options) as window:
             if is_floating(model, 1):
@@ -118,7 +129,22 @@ def show_natively(playback: Playback, world: int, seconds: float | None) -> None
                 with window.lock():
                     data.qpos[:] = playback.qpos(world)
                     mujoco.mj_forward(model, data)
+                    sun.aim(data, data.xpos[1] if is_floating(model, 1) else middle)
+                    markers = [item for items in playback.markers(world).values() for item in items]
+                    draw_markers(window.user_scn, markers, MARKER_RADIUS * diagonal)
                 window.sync()
+
+
+def draw_markers(scene: mujoco.MjvScene, markers: Sequence[Marker], radius: float) -> None:
+    """Make them the geoms of a MuJoCo scene. `radius` is that of a ball of size 1, m."""
+    visible = [marker for marker in markers if marker.vector is None or np.any(marker.vector)][: scene.maxgeom]
+    scene.ngeom = len(visible)
+    for number, marker in enumerate(visible):
+        geom, pos, size = scene.geoms[number], np.array(marker.pos, dtype=float), marker.size * radius
+        rgba = np.array([*marker.color, 255], dtype=np.float32) / 255
+        mujoco.mjv_initGeom(geom, mujoco.mjtGeom.mjGEOM_SPHERE, np.full(3, size), pos, np.eye(3).ravel(), rgba)
+        if marker.vector is not None:  # MuJoCo draws an arrow half as long as its size
+            mujoco.mjv_connector(geom, mujoco.mjtGeom.mjGEOM_ARROW, radius / 2, pos, pos + 2 * np.array(marker.vector))
 
 
 def _in_real_time(dt: float, seconds: float | None) -> Iterator[None]:

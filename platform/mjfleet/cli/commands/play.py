@@ -1,6 +1,7 @@
 """`mjfleet play`."""
 
 import json
+import logging
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -12,9 +13,9 @@ import yaml
 
 from mjfleet.cli.hydra_edge.arguments import Arguments
 from mjfleet.cli.hydra_edge.launching import launch
-from mjfleet.cli.hydra_edge.restoring import TASK_KEYS, launch_with_checkpoints
+from mjfleet.cli.hydra_edge.restoring import TASK_KEYS, launch_with_checkpoints, start_on_all_rows, trusted_modules
 from mjfleet.cli.hydra_edge.schema import CheckpointCommand, PlayCommand, build_task
-from mjfleet.config import build, imports_limited_to, plain
+from mjfleet.config import build, convert, imports_limited_to, plain
 from mjfleet.errors import require, within
 from mjfleet.evaluation.evaluate import backends_for, capped, replay
 from mjfleet.evaluation.matrix import Matrix
@@ -23,34 +24,83 @@ from mjfleet.fleet.machine import local_capacity, torch_threads
 from mjfleet.storage.checkpoint import Checkpoint
 from mjfleet.storage.folder import fetch
 from mjfleet.training.divergences import read_divergence
+from mjfleet.viewing.following import Follower
 from mjfleet.viewing.playback import Live, Playback, Recording
 from mjfleet.viewing.video import write_video
 from mjfleet.viewing.viewers import BrowserViewer, show_natively
 
+log = logging.getLogger(__name__)
+
 _VIEW_KEYS = ("viewer", "out", "port", "seconds")
+_LIVE_KEYS = (*TASK_KEYS, *_VIEW_KEYS, "world", "worlds", "backend", "seed", "eval.variants", "eval.sweep")
+_PAGE = 32  # worlds that the browser shows at once, unless `worlds` asks for more
 
 
 def main(arguments: Sequence[str]) -> None:
     parsed = Arguments.parse(arguments)
+    require(not parsed.sweeps, "-m is for training. play shows one task, with one policy")
+    _warn_of_idle_keys(parsed)
     if parsed.value("evaluation"):
         parsed.only("a replay", ("evaluation", "row", "trust", *_VIEW_KEYS))
         launch(plain(PlayCommand()), "checkpoint", parsed, _replay)
     elif parsed.value("divergence"):
         parsed.only("a replay", ("divergence", *_VIEW_KEYS))
         launch(plain(PlayCommand()), "checkpoint", parsed, _divergence)
+    elif parsed.value("checkpoint"):
+        _play_checkpoint(parsed)
     else:
-        parsed.only(
-            "play", (*TASK_KEYS, *_VIEW_KEYS, "world", "worlds", "backend", "seed", "eval.variants", "eval.sweep")
-        )
-        launch_with_checkpoints(PlayCommand, parsed, _live)
+        _play_untrained(parsed)
 
 
-def _live(cfg: PlayCommand, subjects: list[Subject], config: dict[str, Any]) -> None:
-    require(len(subjects) == 1, "play takes one checkpoint")
+def _warn_of_idle_keys(parsed: Arguments) -> None:
+    idle = ("port", "worlds") if parsed.value("out") else ("port",) if parsed.value("viewer") == "native" else ()
+    for key in idle:
+        if parsed.value(key) is not None:
+            log.warning("%s does nothing here: it is for the viewer in the browser.", key)
+
+
+def _play_checkpoint(parsed: Arguments) -> None:
+    require(parsed.value("policy") is None, "give checkpoint or policy, not both: policy acts where there is none")
+    parsed.only("play", (*_LIVE_KEYS, "follow"))
+    if not convert(bool, parsed.value("follow") or False, "follow"):
+        launch_with_checkpoints(PlayCommand, parsed, lambda cfg, subjects, _: _live(cfg, parsed, subjects))
+        return
+    location = parsed.value("checkpoint")
+    require(not isinstance(location, list), "follow=true takes one run")
+    require(not parsed.value("out"), "give follow or out, not both: a video is of one checkpoint")
+    follower = Follower(str(location), trusted_modules(parsed))
+    first = [follower.first()]
+    launch_with_checkpoints(PlayCommand, parsed, lambda cfg, *_: _live(cfg, parsed, first, follower), first)
+
+
+def _play_untrained(parsed: Arguments) -> None:
+    """The task is composed as for training."""
+    for key in ("follow", "trust"):
+        require(not parsed.value(key), f"{key} needs checkpoint=FOLDER, the folder of a run")
+    require(
+        parsed.value("task") or parsed.value("experiment"),
+        "give checkpoint=FOLDER to watch a policy, task=NAME to watch a task without one, or evaluation=FOLDER",
+    )
+    parsed.only("play", (*_LIVE_KEYS, "policy", "follow"))
+
+    def job(config: dict[str, Any]) -> None:
+        start_on_all_rows(config, parsed)
+        _live(build(PlayCommand, config | {"algo": {}}), parsed, [])
+
+    launch(plain(PlayCommand()), "train", parsed, job)
+
+
+def _live(cfg: PlayCommand, parsed: Arguments, subjects: list[Subject], follower: Follower | None = None) -> None:
+    require(len(subjects) <= 1, "play takes one checkpoint")
     require(all(len(values) == 1 for values in cfg.eval.sweep.values()), "in play, a sweep pins each term to one value")
+    # A video's world runs alone, because the last bits of a policy's actions depend on the size of its batch.
+    per_page = max(cfg.worlds, _PAGE) if cfg.viewer == "browser" and cfg.out is None else 1
+    terrain = cfg.scene.get("terrain")
+    if per_page > 1 and terrain and not any("scene.terrain.curriculum" in item for item in parsed.overrides):
+        terrain.pop("curriculum", None)  # it would gather a column's worlds on one patch
     worlds = max(cfg.worlds, cfg.world + 1)
     matrix = _matrix(replace(cfg, eval=replace(cfg.eval, episodes=max(worlds, 1024))), subjects)
-    _show(Live(matrix, max(worlds, min(len(matrix.variants), 1024))), cfg)
+    _show(Live(matrix, max(worlds, min(len(matrix.variants), 1024)), per_page, cfg.policy, follower), cfg)
 
 
 def _replay(config: dict[str, Any]) -> None:

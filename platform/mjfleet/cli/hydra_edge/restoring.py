@@ -25,13 +25,16 @@ def trusted_modules(arguments: Arguments) -> tuple[str, ...]:
 
 
 def launch_with_checkpoints(
-    schema: type[C], arguments: Arguments, job: Callable[[C, list[Subject], dict[str, Any]], None]
+    schema: type[C],
+    arguments: Arguments,
+    job: Callable[[C, list[Subject], dict[str, Any]], None],
+    loaded: list[Subject] | None = None,
 ) -> None:
     """The first checkpoint's task is the base that overrides change, and that a choice of group replaces."""
     require(not arguments.sweeps, "-m is for training. To compare checkpoints, list them: checkpoint=[A,B]")
     require(locations := arguments.value("checkpoint"), "give checkpoint=FOLDER, a run's folder or a checkpoint file")
     places = [str(item) for item in locations] if isinstance(locations, list) else str(locations)
-    subjects = load_subjects(places, trusted_modules(arguments))
+    subjects = loaded or load_subjects(places, trusted_modules(arguments))
     base, saved = plain(schema()), subjects[0].checkpoint.config
     inherits = not (arguments.value("task") or arguments.value("experiment"))
     if inherits:
@@ -43,12 +46,17 @@ def launch_with_checkpoints(
                 entity.pop(key, None)
 
     def run(config: dict[str, Any]) -> None:
-        terrain = config["scene"].get("terrain")
-        if isinstance(terrain, dict) and arguments.value("scene.terrain.max_init_terrain_level") is None:
-            terrain.pop("max_init_terrain_level", None)  # training begins on the easy rows, and a test is on all
+        start_on_all_rows(config, arguments)
         cfg = build(schema, config)
         note_modules(*cfg.trust)
         with imports_limited_to(cfg.trust) if inherits else nullcontext():
             job(cfg, subjects, config)
 
     launch(base, "checkpoint", arguments, run)
+
+
+def start_on_all_rows(config: dict[str, Any], arguments: Arguments) -> None:
+    """Training begins on a terrain's easy rows, and a test is on all, unless the command line says otherwise."""
+    terrain = config["scene"].get("terrain")
+    if isinstance(terrain, dict) and arguments.value("scene.terrain.max_init_terrain_level") is None:
+        terrain.pop("max_init_terrain_level", None)

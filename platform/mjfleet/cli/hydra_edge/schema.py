@@ -77,7 +77,11 @@ class PlayCommand(CheckpointCommand):
     seconds: float | None = None
     world: int = 0
     worlds: int = 4
-    """How many there are to switch between; at least one for each variant."""
+    """How many there are, side by side in the browser; at least one for each variant."""
+    policy: Literal["zero", "random"] = "zero"
+    """What acts when there is no checkpoint. Random actions are uniform from -1 to 1."""
+    follow: bool = False
+    """Go on to each new checkpoint of the run."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

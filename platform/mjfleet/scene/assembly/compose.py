@@ -107,8 +107,9 @@ def _set_sizes(spec: mujoco.MjSpec, sizes: Mapping[str, int]) -> None:
 def _add_lighting(spec: mujoco.MjSpec) -> None:
     spec.visual.headlight.ambient = (0.3, 0.3, 0.3)
     spec.visual.headlight.diffuse = (0.3, 0.3, 0.3)
-    sun = spec.worldbody.add_light(dir=(0.2, 0.3, -1), type=mujoco.mjtLightType.mjLIGHT_DIRECTIONAL)
-    sun.diffuse, sun.castshadow = (0.5, 0.5, 0.5), False  # software renderers speckle the ground with shadows
+    sun = spec.worldbody.add_light(name="viewing:sun", dir=(0.2, 0.3, -1), type=mujoco.mjtLightType.mjLIGHT_DIRECTIONAL)
+    # As it stands, its shadows would speckle the ground. `viewing.renderer.Sun` places it, and turns them on.
+    sun.diffuse, sun.castshadow = (0.5, 0.5, 0.5), False
     spec.add_texture(
         name="sky",
         type=mujoco.mjtTexture.mjTEXTURE_SKYBOX,

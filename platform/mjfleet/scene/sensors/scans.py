@@ -80,8 +80,8 @@ class HeightScan(Sensor):
         self._sim, self._cfg, self._data = scene.sim, cfg, entity.data
         self.offsets = torch.tensor(cfg.grid() + cfg.offset, dtype=torch.float32, device=scene.sim.device)
         body = cfg.body or entity.body_names[0]
-        self._body = model.body(f"{cfg.entity}/{body}").id
-        self._frame = None if self._body == entity.root_body else entity.frames("xbody", (body,))
+        self.body = model.body(f"{cfg.entity}/{body}").id
+        self._frame = None if self.body == entity.root_body else entity.frames("xbody", (body,))
         kinds = (mujoco.mjtGeom.mjGEOM_HFIELD, mujoco.mjtGeom.mjGEOM_PLANE)
         grounds = {model.geom(i).name: int(i) for i in np.flatnonzero(np.isin(model.geom_type, kinds))}
         if cfg.geom not in grounds:
@@ -97,15 +97,18 @@ class HeightScan(Sensor):
         return self
 
     @property
+    def heights(self) -> Tensor:
+        """(worlds, points): the z of the ground at each point, m."""
+        if self._level is None:
+            return self._sim.sample_heights(self._geom, self.body, self.offsets, self._cfg.alignment)
+        return self.offsets.new_full((self._sim.num_worlds, len(self.offsets)), self._level)
+
+    @property
     def values(self) -> Tensor:
         """(worlds, points), m."""
-        if self._level is None:
-            heights = self._sim.sample_heights(self._geom, self._body, self.offsets, self._cfg.alignment)
-        else:
-            heights = self.offsets.new_full((self._sim.num_worlds, len(self.offsets)), self._level)
         if self._cfg.output == "height":
-            return heights
-        return (self._data.root_pos_w if self._frame is None else self._frame.pos_w[:, 0])[:, 2:] - heights
+            return self.heights
+        return (self._data.root_pos_w if self._frame is None else self._frame.pos_w[:, 0])[:, 2:] - self.heights
 
 
 @dataclass(frozen=True, kw_only=True)
