@@ -12,7 +12,7 @@ import pytest
 import torch
 
 import mjfleet
-from helpers import GO1_POLICY, wait_until
+from helpers import GO1_POLICY, ROOT, wait_until
 from mjfleet.storage.checkpoint import Checkpoint
 from mjfleet.viewing import following
 from mjfleet.viewing.viewers import draw_markers
@@ -57,16 +57,12 @@ def test_worlds_step_in_one_env_for_each_topology_as_they_would_alone(play):
     (goal,) = together.markers(11)["Commands"]
     assert goal.pos.tolist() == together.goals(11)
     together.restart(11)
-    steps = {int(n): int(step) for w in worlds for n, step in zip(*ids_and_steps(together.env(w)), strict=True)}
-    assert steps == {world: 0 if world == 11 else 5 for world in worlds}
-
-
-def ids_and_steps(env):
-    return env.world_ids, env.clock.step
+    for env in map(together.env, worlds):
+        assert env.clock.step.tolist() == [0 if world == 11 else 5 for world in env.world_ids]
 
 
 @pytest.mark.parametrize("policy", ["zero", "random"])
-def test_untrained_task_runs_as_an_env_does_under_the_same_actions(play, policy):
+def test_task_without_a_checkpoint_gets_zero_or_random_actions(play, policy):
     Path("mine/experiment").mkdir(parents=True)
     Path("mine/experiment/dear.yaml").write_text("# @package _global_\ntask: {rewards: {effort: {weight: -1.0}}}")
     playback = play("--config-dir", "mine", "task=cartpole", "experiment=dear", "seed=3", f"policy={policy}")
@@ -86,6 +82,7 @@ def test_scan_points_rays_and_contacts_lie_where_mujoco_has_them(play):
     rays = "{type: raycast, entity: robot, pos: [0.4, 0, 0], elevations: [-1.2, 1.2], azimuths: [-0.5, 0.5]}"
     playback = play("task=go1_rough", "worlds=27", f"+scene.sensors.rays={rays}", "+scene.terrain.platform=0.2")
     advance(playback, 0, 25)
+    wait_until(lambda: playback.advance(0) or in_plain_mujoco(playback, 25).ncon, seconds=60)
     starts = np.array([playback.qpos(world)[:2] for world in range(27)])
     assert (np.linalg.norm(starts[:, None] - starts, axis=2) + 9 * np.eye(27)).min() > 2.5  # a patch each
     data, markers = in_plain_mujoco(playback, 25), playback.markers(25)
@@ -97,7 +94,6 @@ def test_scan_points_rays_and_contacts_lie_where_mujoco_has_them(play):
     assert len(points) == len(offsets) + 2  # the rays that point up meet nothing
     heading = np.exp(1j * np.arctan2(axes[1, 0], axes[0, 0]))
     assert (points[:-2, :2] - data.xpos[1, :2]) @ [1, 1j] == pytest.approx(offsets @ [1, 1j] * heading, abs=1e-4)
-    assert data.ncon > 0
     np.testing.assert_allclose([marker.pos for marker in markers["Contacts"]], data.contact.pos, atol=1e-6)
 
 
@@ -114,6 +110,15 @@ def test_velocity_arrows_show_the_command_and_the_motion(play):
 
     draw_markers(scene := mujoco.MjvScene(data.model, maxgeom=3), markers, radius=0.01)
     assert scene.ngeom == 3 and scene.geoms[0].mat[:, 2] == pytest.approx(forward, abs=1e-5)
+
+
+def test_command_of_the_manual_draws_itself(play):
+    Path("mine").mkdir()
+    Path("mine/headings.py").write_text((ROOT / "docs/viewing.md").read_text().split("```python")[1].split("```")[0])
+    command = "{func: headings.Heading, params: {ranges: {angle: [1.0, 1.0]}}}"
+    playback = play("--config-dir", "mine", "task=cartpole", f"+task.commands.heading={command}")
+    (arrow,) = playback.markers(0)["Commands"]
+    assert arrow.vector == pytest.approx([0.5 * np.cos(1), 0.5 * np.sin(1), 0])
 
 
 @pytest.mark.parametrize("run", ["live [1]", "memory://following/live"])

@@ -75,7 +75,7 @@ class VelocityCommand(UniformCommand):
         top = np.max(data.geom_xpos[geoms, 2], initial=root.xpos[2]) + radius / 2
         forward, left, _ = root.xmat.reshape(3, 3).T
         markers = []
-        rows = [(COMMANDED, self.value[world].tolist()), (ACTUAL, motion[[3, 4, 2]])]
+        rows = [(COMMANDED, self.value[world].tolist()), (ACTUAL, motion[[3, 4, 2]].tolist())]
         for number, (color, (x, y, turn)) in enumerate(rows):
             start, lever = np.array([*root.xpos[:2], top + number * radius / 3]), 2 * radius
             markers.append(Marker(start, _ARROW_S * (x * forward + y * left), color))
