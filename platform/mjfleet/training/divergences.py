@@ -56,7 +56,7 @@ class Divergences:
         if episodes:
             self._worlds = np.append(self._worlds, episodes["world"])[-_WINDOW:]
             self._diverged = np.append(self._diverged, episodes["termination/diverged"])[-_WINDOW:]
-        return {f"diverged/{cause}": count for cause, count in counts.items()}
+        return {f"diverged/{cause}": counts[cause] for cause in self.counts}
 
     def save(self, folder: Folder) -> None:
         """Write those that are new, each with its scene, and tell of the first of each cause."""
