@@ -13,6 +13,7 @@ from mjfleet.evaluation.report.charts import charts
 from mjfleet.evaluation.report.verdict import verdict
 from mjfleet.evaluation.results import Results, describe_place, format_estimate, side_of_training
 from mjfleet.storage.files import write_atomically
+from mjfleet.text import spreadsheet_text
 
 
 def write_outputs(results: Results, folder: Path, location: str) -> None:
@@ -24,8 +25,8 @@ def write_outputs(results: Results, folder: Path, location: str) -> None:
 
 def _csv(results: Results) -> str:
     def cell(value: object) -> object:
-        if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
-            return f"'{value}"  # a spreadsheet would run it as a formula
+        if isinstance(value, str):
+            return spreadsheet_text(value)
         return int(value) if isinstance(value, bool) else value
 
     rows = [results.episode(row) for row in range(len(results.causes))]
