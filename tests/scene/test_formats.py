@@ -265,3 +265,12 @@ def test_menagerie_offline_says_how_to_use_a_local_copy(monkeypatch, tmp_path):
         monkeypatch.setattr("time.sleep", lambda seconds: None)
         with pytest.raises(ConfigError, match="set MENAGERIE_ROOT to the folder that holds unitree_g1/"):
             physics(menagerie="unitree_g1")
+
+
+def test_collision_shapes_of_a_urdf_are_hidden_where_the_link_has_visuals():
+    model = SceneBuilder(SceneCfg({"arm": EntityCfg(arm_package())})).view()[1]
+    solid = np.flatnonzero(model.geom_contype)
+    assert {model.body(model.geom_bodyid[i]).name: model.geom_group[i] for i in solid} == {
+        "arm/base": 3,
+        "arm/lower": 0,
+    }

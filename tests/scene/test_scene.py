@@ -278,3 +278,9 @@ assert len(env.sim.read_field("geom_friction", env.sim.all_ids).unique(dim=0)) >
     imports, peak = (1024 * int(kilobytes) for kilobytes in output.split())
     print(f"{(peak - imports) / 1e6:.0f} MB for the worlds, and {imports / 1e6:.0f} MB for Python and torch")
     assert peak - imports < 1e9
+
+
+@pytest.mark.filterwarnings("error")
+def test_models_own_visual_settings_cause_no_warning():
+    xml = BALL.replace("<worldbody>", '<visual><map znear=".03"/></visual><worldbody>')
+    assert SceneBuilder(SceneCfg({"ball": entity(xml)})).view()[1].nbody == 2

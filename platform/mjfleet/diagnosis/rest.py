@@ -88,7 +88,9 @@ def _drift(env: Env, start: np.ndarray, end: np.ndarray) -> str | None:
         reach = np.linalg.norm(data.geom_xpos[geoms] - data.xpos[entity.root_body], axis=1) + model.geom_rbound[geoms]
         shift = _SHIFT * reach.max(initial=0.2)
         wheels = {item.joint for item in entity.actuators if item.control != "position"}
-        for joint in map(model.joint, entity.model_ids["joint"]):
+        trees = model.body_rootid[model.jnt_bodyid]
+        driven_trees = [entity.root_body, *(trees[joint] for item in entity.actuators for joint in item.joints)]
+        for joint in [model.joint(i) for i in entity.model_ids["joint"] if trees[i] in driven_trees]:  # and no prop
             place, slides = joint.qposadr[0], joint.type[0] == mujoco.mjtJoint.mjJNT_SLIDE
             away = np.median(np.minimum(abs(end[:, place] - start[:, place]), abs(end[:, place] - initial[place])))
             if joint.limited[0] or not (entity.floating and joint.id in wheels):

@@ -15,6 +15,7 @@ def attach(scene: mujoco.MjSpec, child: mujoco.MjSpec, name: str, frame: mujoco.
     """Put `child` under the prefix `name/`. What it ties to the world moves with `frame`."""
     prefix, skins = f"{name}/", len(scene.skins)
     expected = {kind: len(getattr(scene, kind)) + len(getattr(child, kind)) for kind in _KEPT_KINDS}
+    child.visual = scene.visual  # the scene's holds anyway, and MuJoCo would warn of each difference
     for equality in child.equalities:
         if equality.objtype in _BODY and not equality.name2:
             equality.name2 = "world"

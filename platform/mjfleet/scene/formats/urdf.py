@@ -16,6 +16,8 @@ from mjfleet.scene.formats.packages import package_folders
 
 log = logging.getLogger(__name__)
 
+_HIDDEN_GROUP = 3
+
 
 def read_urdf(path: Path, text: str, packages: Mapping[str, Path]) -> mujoco.MjSpec:
     """Every link stays a body. `packages` has the folders of ROS packages that are not around the file."""
@@ -34,6 +36,9 @@ def read_urdf(path: Path, text: str, packages: Mapping[str, Path]) -> mujoco.MjS
     for geom in spec.geoms:
         if geom.meshname and Path(spec.mesh(geom.meshname).file).suffix.lower() in (".dae", ".glb", ".gltf"):
             geom.rgba = UNSTATED_RGBA  # as in RViz, a mesh's own materials win over the link's
+    for body in [body for body in spec.bodies if any(not geom.contype for geom in body.geoms)]:
+        for geom in [geom for geom in body.geoms if geom.contype]:
+            geom.group = _HIDDEN_GROUP  # or it would be drawn over the link's visuals
     for joint in robot.iterfind("joint[mimic]"):
         _couple(spec, joint.attrib["name"], joint.findall("mimic")[0].attrib)
     return spec
