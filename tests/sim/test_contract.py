@@ -20,15 +20,16 @@ XML = """
   <option timestep="0.004" integrator="implicitfast"/>
   <asset><hfield name="hills" nrow="9" ncol="12" size="2 1.5 0.3 0.1"/></asset>
   <worldbody>
-    <geom type="plane" size="0 0 1" friction="0.01"/>
+    <geom name="floor" type="plane" size="0 0 1" friction="0.01"/>
     <geom name="hills" type="hfield" hfield="hills" pos="0.2 0.1 -1" euler="0 0 20" contype="0" conaffinity="0"/>
     <body name="base" pos="0 0 0.1" simple="false">
       <freejoint/>
-      <geom size="0.1" pos="0.25 0 0" mass="1"/><geom size="0.1" pos="-0.1 0.1 0" mass="1"/>
+      <geom name="nose" size="0.1" pos="0.25 0 0" mass="1"/><geom size="0.1" pos="-0.1 0.1 0" mass="1"/>
       <geom size="0.1" pos="-0.1 -0.1 0" mass="1"/>
       <site name="imu"/>
       <body pos="0 0 0.15">
-        <joint name="shoulder" axis="0 1 0" damping="0.05" frictionloss="0.01" armature="0.01"/>
+        <joint name="shoulder" axis="0 1 0" damping="0.05" frictionloss="0.01" armature="0.01"
+               actuatorfrcrange="-3 3"/>
         <geom type="capsule" size="0.02" fromto="0 0 0 0.1 0 0.2" contype="0" conaffinity="0"/>
         <body pos="0.1 0 0.2">
           <joint name="elbow" axis="1 0 0" damping="0.05" frictionloss="0.01" armature="0.01"/>
@@ -38,9 +39,13 @@ XML = """
       </body>
     </body>
   </worldbody>
+  <contact><pair geom1="floor" geom2="nose"/></contact>
+  <tendon>
+    <fixed name="cable" actuatorfrclimited="true" actuatorfrcrange="-3 3"><joint joint="elbow" coef="1"/></fixed>
+  </tendon>
   <actuator>
     <position joint="shoulder" kp="5" kv="0.2" forcerange="-2 2"/>
-    <general joint="elbow" gainprm="2" biastype="affine" biasprm="0 -3 -0.1" dyntype="filter" dynprm="0.05"
+    <general tendon="cable" gainprm="2" biastype="affine" biasprm="0 -3 -0.1" dyntype="filter" dynprm="0.05"
              forcerange="-2 2"/>
   </actuator>
   <sensor>
@@ -197,6 +202,16 @@ def patched(name):
             servo.biasprm[2] = -1
         case "actuator_forcerange":
             servo.forcerange = (-0.2, 0.2)
+        case "actuator_gainprm":
+            servo.gainprm[0] = 1
+        case "actuator_biasprm":
+            servo.biasprm[:3] = (0.5, -1, -0.4)
+        case "jnt_actfrcrange":
+            shoulder.actfrcrange = (-0.2, 0.2)
+        case "tendon_actfrcrange":
+            spec.tendon("cable").actfrcrange = (-0.05, 0.05)
+        case "pair_friction":
+            spec.pairs[0].friction[:2] = 0.1
     return spec.compile()
 
 

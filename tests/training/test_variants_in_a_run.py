@@ -16,6 +16,7 @@ from mjfleet import (
     train,
 )
 from mjfleet.training.driver import Driver
+from mjfleet.training.rounds import TrainingShard
 
 
 def by_world(driver, read):
@@ -48,7 +49,7 @@ def test_mixed_fleet_logs_each_backend_and_variant_and_redeals_on_both():
         dealt = driver.task.variants[:, 0].copy()
         dealt[:2] = 5
         driver.dealer.redeal("object", dealt)
-        driver.fleet.each(torch.inference_mode()(lambda shard: shard._prepare(driver.plan())))
+        driver.fleet.each(TrainingShard.collect, replace(driver.plan(), steps=1))
         assert by_world(driver, object_mass)[:4].tolist() == pytest.approx([0.08, 0.08, 0.3, 0.3])
         assert (by_world(driver, lambda env: env.clock.episode) - before).tolist() == [1, 1] + [0] * 10
     for backend in ("pool", "warp"):
