@@ -7,7 +7,8 @@ from typing import Any
 from mjfleet.cli.hydra_edge.arguments import Arguments
 from mjfleet.cli.hydra_edge.launching import launch
 from mjfleet.cli.hydra_edge.schema import TrainCommand, build_task
-from mjfleet.cli.hydra_edge.sweep import record_job, sweep
+from mjfleet.cli.hydra_edge.sweep import sweep
+from mjfleet.cli.hydra_edge.sweep_job import SweepJob
 from mjfleet.cli.loggers.progress import Progress
 from mjfleet.cli.loggers.tracking import Tracker
 from mjfleet.config import build, note_modules, plain
@@ -20,7 +21,7 @@ from mjfleet.training.run import Observer, Training
 def main(arguments: Sequence[str]) -> None:
     parsed = Arguments.parse(arguments)
     if parsed.sweeps:
-        sweep(parsed, lambda each: launch(plain(TrainCommand()), "train", each, _sweep_job))
+        sweep(plain(TrainCommand()), "train", parsed, _sweep_job)
     else:
         launch(plain(TrainCommand()), "train", parsed, _job)
 
@@ -55,10 +56,10 @@ def _job(config: dict[str, Any], *extra: Observer) -> Training:
     return run
 
 
-def _sweep_job(config: dict[str, Any]) -> float:
+def _sweep_job(config: dict[str, Any], job: SweepJob) -> float:
     """Returns the objective, for a sweeper that optimizes."""
     name = config["train"]["objective"]
-    value = _job(config, record_job(config)).metrics.get(name)
+    value = (job.kept_metrics() or _job(config, job).metrics).get(name)
     if value is None or math.isnan(value):  # Optuna would take that for an error of its own
         raise RunError(f"the job ended without a value of train.objective={name}. It may need more iterations.")
     return value

@@ -54,6 +54,15 @@ class Arguments:
                 raise ConfigError(f"{override!r} would do nothing in {command}: {unknown('key', key, keys)}")
 
     @property
+    def swept(self) -> list[str]:
+        """The overrides that give several values."""
+        try:
+            parsed = OverridesParser.create().parse_overrides(self.overrides)
+        except HydraException as error:
+            raise ConfigError(str(error).strip()) from error
+        return [item for item, override in zip(self.overrides, parsed, strict=True) if override.is_sweep_override()]
+
+    @property
     def sweeps(self) -> bool:
         return bool({"-m", "--multirun"} & set(self.flags)) or self.value("hydra.mode") == "MULTIRUN"
 

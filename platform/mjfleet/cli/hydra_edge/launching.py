@@ -74,6 +74,18 @@ def compose(base: Mapping[str, Any], name: str, arguments: Arguments) -> dict[st
         return _resolve(base, config, folders, about)
 
 
+def sweeper_settings(base: Mapping[str, Any], name: str, arguments: Arguments) -> dict[str, Any]:
+    """`hydra.sweeper`, as the command line and the files that all jobs share set it."""
+    _register(base)
+    folders, swept = config_folders(arguments.config_dirs), arguments.swept
+    groups = {group.name for folder in (*folders, CONF) for group in folder.iterdir() if group.is_dir()}
+    starts = ("hydra.", "hydra/", *(f"{group}=" for group in groups))
+    shared = [item for item in arguments.overrides if item.lstrip("+").startswith(starts) and item not in swept]
+    with searching(folders), _hydra_errors(lambda: _known_keys(base, name, shared)):
+        settings: Any = OmegaConf.to_container(_compose(name, open_algorithm_keys(base, shared))[1].sweeper)
+    return dict(settings)
+
+
 def _compose(name: str, overrides: Sequence[str]) -> tuple[DictConfig, DictConfig]:
     """The config, and Hydra's own. Also works inside a program that uses Hydra itself."""
     outer = GlobalHydra.instance().hydra

@@ -1,32 +1,36 @@
 """Hydra multirun: a folder and a wandb run for each job, and a comparison at the end."""
 
-import json
+import logging
+import secrets
+import shlex
 import shutil
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from hydra.core.hydra_config import HydraConfig
-
 from mjfleet.cli.hydra_edge.arguments import Arguments
+from mjfleet.cli.hydra_edge.launching import launch, sweeper_settings
+from mjfleet.cli.hydra_edge.sweep_job import SweepJob, key_of, read_jobs
 from mjfleet.cli.tables import print_table
 from mjfleet.commands import command_line, printing_for, quoted
-from mjfleet.config import note_modules, own_modules
+from mjfleet.config import note_modules
 from mjfleet.errors import require
 from mjfleet.fleet.cfg import FleetCfg
 from mjfleet.fleet.ray_runtime import connect, embedded_ray, ray_errors_as
 from mjfleet.reporting.page import FILE_NAME, leave_report
 from mjfleet.storage.folder import Folder, fetch, is_url, new_folder_name
 from mjfleet.storage.run_folder import OUTPUTS
-from mjfleet.training.run import Observer, Training
 
-_JOB_FILE = "job.json"
+log = logging.getLogger(__name__)
 
 
-def sweep(arguments: Arguments, launch: Callable[[Arguments], None]) -> None:
+def sweep(
+    base: Mapping[str, Any], name: str, arguments: Arguments, job: Callable[[dict[str, Any], SweepJob], Any]
+) -> None:
+    """Run `job` on each config of the sweep."""
     require(  # the sweeper's own default is to minimize, and so to search for the lowest return
         arguments.value("hydra/sweeper") != "optuna" or arguments.value("hydra.sweeper.direction"),
         "say which way train.objective should go: hydra.sweeper.direction=maximize, or minimize",
@@ -38,6 +42,10 @@ def sweep(arguments: Arguments, launch: Callable[[Arguments], None]) -> None:
         arguments.value("run.resume") or not folder.holds(*OUTPUTS, "0"),
         f"run.dir: {location} is in use already. Choose another folder, or add run.resume=true.",
     )
+    sweeper = sweeper_settings(base, name, arguments)
+    swept = {key_of(key) for key in (*arguments.swept, *(sweeper.get("params") or ()))}
+    seeding = _repeatable_draws(sweeper, read_jobs(folder))
+    log.info("If this sweep is stopped, run it again with run.dir=%s run.resume=true.", shlex.quote(location))
     with ExitStack() as cleanup:
         scratch = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="mjfleet-")))
         extra = [f"run.dir={quoted(location)}", f"hydra.sweep.dir={quoted(str(scratch))}"]
@@ -56,7 +64,8 @@ def sweep(arguments: Arguments, launch: Callable[[Arguments], None]) -> None:
             ]
         own = [item for item in arguments.overrides if not item.startswith("run.dir=")]
         try:
-            launch(replace(arguments, overrides=[*extra, *own]))
+            each = replace(arguments, overrides=[*extra, *own, *seeding])
+            launch(base, name, each, lambda config: job(config, SweepJob(config, swept)))
         finally:
             with printing_for(arguments.config_dirs):
                 _compare(folder, scratch)
@@ -68,31 +77,26 @@ def _address_of(arguments: Arguments) -> str | None:
     )
 
 
-def record_job(config: dict[str, Any]) -> Observer:
-    """Point one job's config at its own folder and the sweep's group. The observer notes the job's result."""
-    hydra, base = HydraConfig.get(), config["run"]["dir"]
-    config["run"]["dir"] = f"{base}/{hydra.job.num}"
-    if config["logger"]["mode"] != "disabled":
-        config["logger"]["group"] = config["logger"]["group"] or "/".join(base.split("/")[-2:])
-    config["fleet"]["queue"] = True
-    overrides = [item for item in hydra.overrides.task if not item.startswith("run.")]
-
-    class Recorder(Observer):
-        def ended(self, run: Training, summary: Any) -> None:
-            name = run.cfg.train.objective
-            facts = {"overrides": overrides, "status": summary["status"], "objective": name, "trust": own_modules()}
-            shown = [name, "episode/return", *(key for key in run.metrics if key.startswith("metrics/"))]
-            run.folder.write_json(_JOB_FILE, facts | {"metrics": {key: run.metrics.get(key) for key in shown}})
-
-    return Recorder()
+def _repeatable_draws(sweeper: Mapping[str, Any], jobs: Sequence[Mapping[str, Any]]) -> list[str]:
+    """Overrides that seed a sampler. A resumed search then draws the same trials, and finds their results stored."""
+    if not (sampler := sweeper.get("sampler")):
+        return []
+    seed = sampler.get("seed")
+    if jobs:
+        seed = jobs[0].get("sampler_seed") if seed is None else seed
+        require(
+            seed is not None and not sweeper.get("storage"),
+            "run.resume: this search would not draw its earlier trials again, since its sampler had no seed or its "
+            "study has a storage. Go on in another run.dir.",
+        )
+    if "seed" not in sampler:
+        return []
+    return [f"hydra.sweeper.sampler.seed={secrets.randbits(31) if seed is None else seed}"]
 
 
 def _compare(folder: Folder, scratch: Path) -> None:
-    texts = folder.read_all(f"*/{_JOB_FILE}")
-    jobs = [{"job": int(name.split("/")[0]), **json.loads(text)} for name, text in texts.items()]
-    if not jobs:
+    if not (jobs := read_jobs(folder)):
         return
-    jobs.sort(key=lambda job: job["job"])
     with folder.claimed(download=False):
         folder.write_json("sweep.json", jobs)
         for file in scratch.glob("optimization_results.yaml"):
