@@ -19,6 +19,7 @@ from mjfleet.fleet.placement import interleave_worlds, learner_actors, plan_acto
 from mjfleet.fleet.ray_runtime import connect
 from mjfleet.fleet.shard import Shard, ShardFactory, open_shard
 from mjfleet.fleet.workers import Workers
+from mjfleet.scene.variants.assignment import apportion
 from mjfleet.sim.backend import BackendCfg, Snapshot, rows_of
 
 T = TypeVar("T")
@@ -39,6 +40,8 @@ class ShardPlacement:
     world_ids: np.ndarray
     backend: BackendCfg
     actor: int
+    home: int
+    """The actor that it was planned for, and goes back to."""
     worker: Worker | None = None
     """The worker that holds the shard in its present state, if any does."""
 
@@ -98,11 +101,34 @@ class Fleet:
                 self._slowest[method] = max(self._slowest.get(method, 0.0), time.monotonic() - started)
             # Also the shards that answered before their worker failed, since their new state went with it.
             todo = [key for key in arguments if self.shards[key].actor in failures]
-            for actor, failed in failures.items():
-                if self.snapshots is None:
-                    raise RunError(f"actor {actor} failed, and there is no snapshot to restore it from:\n{failed}")
-                self.workers.replace(actor, failed, attempts)
+            if failures and self.snapshots is None:
+                actor, failed = next(iter(failures.items()))
+                raise RunError(f"actor {actor} failed, and there is no snapshot to restore it from:\n{failed}")
+            if failures:
+                self.workers.replace(failures, attempts)
         return [results[key] for key in arguments]
+
+    def leaving(self) -> list[int]:
+        """The actors on draining nodes, if enough others are there to take over."""
+        draining = self.workers.draining()
+        return draining if len(self.workers.live) - len(draining) >= max(1, len(self.learner_actors)) else []
+
+    def grow_back(self) -> None:
+        """Give actors that have returned their shards again. The snapshots must be up to date."""
+        self.workers.readmit()
+        live = self.workers.live
+        if any(number in live and not len(actor.world_ids) for number, actor in enumerate(self.actors)):
+            # The worlds were shared out anew while it was away.
+            planned = [
+                len(self.workers.actors[number].world_ids) * (number in live) for number in range(len(self.actors))
+            ]
+            sizes = apportion(planned, self._task.num_envs - np.count_nonzero(planned)) + np.sign(planned)
+            self.redistribute(dict(enumerate(sizes.tolist())))
+        for key, shard in enumerate(self.shards):
+            if shard.actor != shard.home and shard.home in live:
+                if shard.actor in live:
+                    live[shard.actor].submit("drop", key)
+                shard.actor, shard.backend, shard.worker = shard.home, self.actors[shard.home].backend, None
 
     def rewind(self) -> None:
         """Have every shard start its next call from the snapshots."""
@@ -128,7 +154,7 @@ class Fleet:
     def _place_shards(self) -> list[ShardPlacement]:
         """An actor has one shard for each topology."""
         return [
-            ShardPlacement(ids, actor.backend, number)
+            ShardPlacement(ids, actor.backend, number, home=number)
             for number, actor in enumerate(self.actors)
             for ids in (self._task.split(actor.world_ids) if len(actor.world_ids) else ())
         ]

@@ -28,7 +28,8 @@ class RayHost(Host):
         sys.path += [path for path in import_paths if path not in sys.path]
 
     def address(self) -> dict[str, Any]:
-        return super().address() | {"node": ray.util.get_node_ip_address(), "code": code_fingerprint()}
+        node = {"node": ray.util.get_node_ip_address(), "node_id": ray.get_runtime_context().get_node_id()}
+        return super().address() | node | {"code": code_fingerprint()}
 
 
 class RayWorker:
@@ -64,6 +65,11 @@ def resolve(reference: Any, seconds: float) -> Any:
         return ray.get(reference, timeout=seconds) if isinstance(reference, ray.ObjectRef) else reference
     except ray.exceptions.RayError as error:
         raise _translate(error) from error
+
+
+def draining_nodes() -> set[str]:
+    """The ids of nodes that were told to drain and are still there. Ray has no public call for this."""
+    return set(ray._private.state.state.get_draining_nodes())
 
 
 def _translate(error: BaseException) -> BaseException:

@@ -3,7 +3,7 @@
 import logging
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _UNTIMED_S, _SHORTEST_S = 600.0, 60.0  # room for Warp to compile, and for a busy machine to stall
+_DRAIN_CHECK_S = 2.0  # a spot machine gets 30 s of notice or more
 
 
 @dataclass
@@ -37,9 +38,14 @@ class Workers:
     def __init__(self, cfg: FleetCfg, actors: Sequence[ActorSpec], capacity: Capacity) -> None:
         self.cfg, self.actors, self.on_one_machine = cfg, list(actors), not capacity.cluster
         self.live: dict[int, Worker] = {}
-        """By actor. An actor that was lost for good has none."""
+        """By actor. An actor that waits for a machine has none."""
         self.addresses: dict[int, dict[str, Any]] = {}
         self.restarts = 0
+        self._awaited: dict[int, tuple[Worker, Future[Any]]] = {}  # started, with the answer that shows it is up
+        self._node_ids: dict[int, str | None] = {}
+        self._drained: set[int] = set()  # their room is still booked on a node that is about to go
+        self._draining_nodes: Callable[[], Collection[str]] = frozenset
+        self._next_drain_check = 0.0
         self._cleanup = ExitStack()
         self._start_worker: Callable[[int], Worker] = lambda actor: InlineWorker()
 
@@ -54,7 +60,7 @@ class Workers:
                 try:
                     self._register(actor, self.result(answer, self.deadline()))
                 except WorkerFailure as failure:
-                    self.replace(actor, failure, Counter())
+                    self.replace({actor: failure}, Counter())
             self._cleanup = cleanup.pop_all()
         return self
 
@@ -73,27 +79,54 @@ class Workers:
             raise WorkerFailure("It gave no answer in time (fleet.timeout_s).")
         return future.result()
 
-    def replace(self, actor: int, failure: WorkerFailure, attempts: Counter[Any]) -> None:
-        """Give an actor a new worker, or give the actor up. `attempts` counts the failures of the present work."""
-        self.count_failure(f"actor {actor}", failure, attempts)
-        self.renew(actor, attempts)
+    def replace(self, failures: Mapping[int, WorkerFailure], attempts: Counter[Any]) -> None:
+        """Give actors new workers. `attempts` counts the failures of the present work."""
+        for actor, failure in failures.items():
+            self.count_failure(f"actor {actor}", failure, attempts)
+        self.renew(list(failures), attempts)
 
-    def renew(self, actor: int, attempts: Counter[Any]) -> None:
-        self.live.pop(actor).stop()
-        worker = self.live[actor] = self._start_worker(actor)
-        answer = worker.submit("address")
-        if wait([answer], self.cfg.replace_s).done:
-            try:
-                self._register(actor, answer.result())
-            except WorkerFailure as failure:
-                self.replace(actor, failure, attempts)
-            return
-        self.live.pop(actor).stop()
+    def renew(self, actors: Sequence[int], attempts: Counter[Any]) -> None:
+        """They wait together, as a lost node takes many. One that gets no worker in time comes back in `readmit`."""
+        for actor in actors:
+            self.live.pop(actor).stop()
+            self._start_awaited(actor)
+        wait([self._awaited[actor][1] for actor in actors], self.cfg.replace_s)
+        failures = self._admit(actors)
+        if late := [actor for actor in actors if actor in self._awaited]:
+            message = "No replacement came in %g s for actor %s. The others take over until there is room."
+            log.warning(message, self.cfg.replace_s, ", ".join(map(str, late)))
+        if failures:
+            self.replace(failures, attempts)
+        if not self.live:
+            self.readmit()
         if not self.live:
             raise RunError(f"every actor is lost, and none came back in {self.cfg.replace_s:g} s (fleet.replace_s)")
-        log.warning(
-            "No replacement for actor %d came in %g s. The others take over its work.", actor, self.cfg.replace_s
-        )
+
+    def readmit(self) -> None:
+        """Take back the actors that have found room since they were lost. It does not wait."""
+        waiting = list(self._awaited)
+        for actor in self._admit(waiting):
+            self.live.pop(actor).stop()
+            self._start_awaited(actor)
+        for actor in self.live.keys() & waiting:
+            log.info("Actor %d is back, on %s.", actor, self.addresses[actor]["node"])
+
+    def draining(self) -> list[int]:
+        """The live actors whose nodes have been told to drain. Ray is asked only every few seconds."""
+        if time.monotonic() < self._next_drain_check:
+            return []
+        self._next_drain_check, nodes = time.monotonic() + _DRAIN_CHECK_S, self._draining_nodes()
+        for actor in [actor for actor in self._drained if self._node_ids[actor] not in nodes]:
+            self._drained.remove(actor)
+            self._start_awaited(actor)
+        return [actor for actor in self.live if self._node_ids[actor] in nodes]
+
+    def retire(self, actors: Sequence[int]) -> None:
+        """Stop actors on a draining node. They start again once it is gone."""
+        for actor in actors:
+            log.warning("The node of actor %d is draining. The others take over until there is room.", actor)
+            self.live.pop(actor).stop()
+            self._drained.add(actor)
 
     def count_failure(self, who: str, failure: WorkerFailure, attempts: Counter[Any]) -> None:
         """Note a failure, and stop the run if it keeps coming."""
@@ -116,6 +149,7 @@ class Workers:
         waiting, results, attempts = list(range(len(jobs))), dict[int, Any](), Counter[Any]()
         running: dict[int, tuple[int, Future[Any], float]] = {}
         while waiting or running:
+            self.readmit()
             for actor in [actor for actor in self.live if actor not in running]:
                 number = next((n for n in waiting if actor in self.able(jobs[n].on_gpu)), None)
                 if number is not None:
@@ -132,7 +166,7 @@ class Workers:
                         results[number] = self.result(future, deadline)
                     except WorkerFailure as failure:
                         waiting.append(number)
-                        self.replace(actor, failure, attempts)
+                        self.replace({actor: failure}, attempts)
                     if progress:
                         progress(len(results), len(jobs))
         return [results[number] for number in range(len(jobs))]
@@ -151,8 +185,26 @@ class Workers:
             cleanup.callback(reservation.release)
             reservation.wait(self.cfg.wait_s, self.cfg.queue)
             self._start_worker = lambda actor: ray_worker.RayWorker(self.actors[actor], reservation.place(actor))
+            self._draining_nodes = ray_worker.draining_nodes
+
+    def _start_awaited(self, actor: int) -> None:
+        worker = self._start_worker(actor)
+        self._awaited[actor] = worker, worker.submit("address")
+
+    def _admit(self, actors: Sequence[int]) -> dict[int, WorkerFailure]:
+        """Make live those that have answered. Returns the ones among them that failed to start."""
+        failures = {}
+        for actor in [actor for actor in actors if self._awaited[actor][1].done()]:
+            self.live[actor], answer = self._awaited.pop(actor)
+            try:
+                self._register(actor, answer.result())
+            except WorkerFailure as failure:
+                failures[actor] = failure
+        return failures
 
     def _stop_workers(self) -> None:
+        while self._awaited:
+            self._awaited.popitem()[1][0].stop()
         while self.live:
             self.live.popitem()[1].stop()
 
@@ -163,3 +215,4 @@ class Workers:
             "run with scripts/submit, which sends this tree to every node.",
         )
         self.addresses[actor] = {"node": address["node"], "pid": address["pid"]}
+        self._node_ids[actor] = address.get("node_id")

@@ -110,6 +110,7 @@ class Driver:
 
     def iterate(self) -> dict[str, float]:
         """Collect a round, learn, and return the metrics. If it fails, the state is as before."""
+        self._follow_cluster()
         started, plan, before = time.perf_counter(), self.plan(), self.learner.state_dict()
         try:
             fragments, learning = self._overlapped(plan) if self.cfg.fleet.overlap else self._in_turn(plan)
@@ -172,6 +173,14 @@ class Driver:
         self.draws.load_state_dict(state["draws"])
         for name, adaptation in self.adaptations.items():
             adaptation.load_state_dict(state["adaptations"][name])
+
+    def _follow_cluster(self) -> None:
+        """Leave the nodes that are about to go, and use the ones that have come."""
+        if leaving := self.fleet.leaving():
+            self._unlearned = self._learners.fetch(self._unlearned)  # they may be held there
+            self.fleet.workers.retire(leaving)
+        self.fleet.grow_back()
+        self._learners.grow_back()
 
     def _in_turn(self, plan: Plan) -> tuple[list[Fragment], dict[str, float]]:
         attempts = Counter[Any]()

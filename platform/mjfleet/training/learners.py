@@ -76,6 +76,9 @@ class Learners:
     def fetch(self, experience: Experience) -> list[Rollout]:
         return experience
 
+    def grow_back(self) -> None:
+        """Between rounds: learn on the planned actors again, if they have returned."""
+
     def update(self, experience: Experience, iteration: int, attempts: Counter[Any]) -> dict[str, float] | None:
         """None if learners were lost on the way, and the experience may be too."""
         lagged = self._fleet.cfg.overlap
@@ -111,6 +114,13 @@ class RemoteLearners(Learners):
             log.warning("A round's samples were lost with their actor, so one update is left out.")
             return []
 
+    def grow_back(self) -> None:
+        live, planned = self._fleet.workers.live, self._fleet.learner_actors
+        if self._actors != planned and live.keys() >= set(planned):
+            for actor in (set(self._actors) - set(planned)) & live.keys():
+                live[actor].submit("drop", "learner")
+            self._actors = list(planned)
+
     def update(self, experience: Experience, iteration: int, attempts: Counter[Any]) -> dict[str, float] | None:
         workers = self._fleet.workers
         try:
@@ -124,8 +134,7 @@ class RemoteLearners(Learners):
         except WorkerFailure as failure:
             # The others are stuck waiting for the one that failed, so none is worth keeping.
             workers.count_failure("the learners", failure, attempts)
-            for actor in [actor for actor in self._actors if actor in workers.live]:
-                workers.renew(actor, attempts)
+            workers.renew([actor for actor in self._actors if actor in workers.live], attempts)
             self._group = []
             return None
         if len({digest for _, digest, _ in answers}) > 1:
@@ -153,7 +162,7 @@ class RemoteLearners(Learners):
     def _assemble(self) -> None:
         workers = self._fleet.workers
         for rank, actor in enumerate(self._actors):
-            if actor not in workers.live:  # lost for good, so it moves in with a shard
+            if actor not in workers.live:  # it found no room, so it moves in with a shard
                 free = [other for other in workers.live if other not in self._actors]
                 if not free:
                     raise RunError("too few actors are left for the learners. Resume with a smaller fleet.learners.")
