@@ -48,7 +48,7 @@ def minibatches(rank):
 
 def as_peer(rank, meeting):
     peer = learner()
-    peer.peers = join_peers(rank, ["127.0.0.1"] * 2, meeting, peer.device, seconds=120)
+    peer.peers = join_peers(rank, ["127.0.0.1"] * 2, meeting, "gloo", seconds=120)
     result = update_twice(peer, rollout(SIZES[rank]), minibatches(rank))
     torch.distributed.destroy_process_group()
     return result

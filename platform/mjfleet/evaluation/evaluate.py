@@ -48,8 +48,7 @@ def run_batches(
     threads = max(1, sum(actor.threads for actor in workers.actors) // len(groups)) if workers.on_one_machine else 1
 
     def job(rows: np.ndarray) -> Job:
-        on_gpu = matrix.backends[matrix.cells[rows[0] // matrix.cfg.episodes].backend].device == "cuda"
-        return Job(on_gpu, run, lambda actor: (matrix.batch(rows), max(actor.threads, threads)))
+        return Job(_on_gpu(matrix, rows[0]), run, lambda actor: (matrix.batch(rows), max(actor.threads, threads)))
 
     return list(zip(groups, workers.map([job(rows) for rows in groups], progress), strict=True))
 
@@ -61,13 +60,23 @@ def evaluate(matrix: Matrix, workers: Workers, progress: Callable[[int, int], No
     return Results(matrix, {name: column.numpy()[order] for name, column in table.items()})
 
 
-def replay(matrix: Matrix, row: int) -> Outcome:
-    """One episode again, in this process. Its whole batch runs with it, so that even the rounding is the same."""
+def replay(matrix: Matrix, row: int, workers: Workers | None = None) -> Outcome:
+    """One episode again. Its whole batch runs with it, so that even the rounding is the same.
+
+    It runs in this process, unless it needs a GPU and there are `workers`: a cluster's head often has none.
+    """
     total = len(matrix.cells) * matrix.cfg.episodes
     require(0 <= row < total, f"row must be from 0 to {total - 1}")
     rows = next(rows for rows in matrix.groups_of_rows() if row in rows)
+    batch, watch = matrix.batch(rows), rows.tolist().index(row)
+    if workers is not None and _on_gpu(matrix, row):
+        return workers.map([Job(True, run_batch, lambda actor: (batch, actor.threads, watch))])[0]
     with torch_threads(1):
-        return run_batch(matrix.batch(rows), usable_cores(), watch=rows.tolist().index(row))
+        return run_batch(batch, usable_cores(), watch)
+
+
+def _on_gpu(matrix: Matrix, row: int) -> bool:
+    return matrix.backends[matrix.cells[row // matrix.cfg.episodes].backend].device == "cuda"
 
 
 def capped(cfg: EvalCfg, fleet: FleetCfg) -> EvalCfg:

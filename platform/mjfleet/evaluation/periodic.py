@@ -11,6 +11,7 @@ from mjfleet.evaluation.evaluate import backends_for, capped, evaluate
 from mjfleet.evaluation.matrix import Matrix
 from mjfleet.evaluation.results import Results
 from mjfleet.evaluation.subjects import Subject
+from mjfleet.fleet.workers import Workers
 from mjfleet.training.run import Observer, Training
 
 
@@ -20,7 +21,9 @@ class PeriodicEvaluation(Observer):
     The best checkpoint, by success and then by return, is kept as `checkpoints/best.pt`.
     """
 
-    def __init__(self, task: EnvCfg, cfg: EvalCfg, run: Training, film: Callable[[Results, Path], object]) -> None:
+    def __init__(
+        self, task: EnvCfg, cfg: EvalCfg, run: Training, film: Callable[[Results, Path, Workers], object]
+    ) -> None:
         training, self._film = run.cfg, film
         backends = backends_for(cfg, training.fleet, training.backend, run.driver.fleet.capacity)
         self._every = cfg.every or run.driver.last_iteration
@@ -45,7 +48,7 @@ class PeriodicEvaluation(Observer):
             replace(subject.checkpoint, worlds=[]).save(run.folder.path / "checkpoints/best.pt")
             run.folder.write_json(record.name, {"iteration": iteration, **scores})
         if self._matrix.cfg.video:
-            self._film(self.latest, run.folder.path / f"videos/{iteration:07d}.mp4")
+            self._film(self.latest, run.folder.path / f"videos/{iteration:07d}.mp4", run.driver.fleet.workers)
         passed = {} if self.latest.summary["passed"] is None else {"eval/passed": float(self.latest.summary["passed"])}
         return {f"eval/{name}": value for name, value in scores.items()} | passed
 

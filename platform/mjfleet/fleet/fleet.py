@@ -53,7 +53,7 @@ class Fleet:
         self, task: Task, cfg: FleetCfg, backend: BackendCfg, learner_device: str = "cpu", steps: int = 1
     ) -> None:
         self.cfg, self._task, self.capacity = cfg, task, connect(cfg)
-        self.actors = with_memory(plan_actors(cfg, backend, self.capacity), task, steps)
+        self.actors = with_memory(plan_actors(cfg, backend, self.capacity, learner_device), task, steps)
         extra, self.learner_actors = learner_actors(cfg, self.actors, learner_device, self.capacity)
         if not self.capacity.cluster:
             require_room([*self.actors, *extra], cfg.inline)

@@ -36,6 +36,8 @@ class Capacity:
     gpus: int = 0
     cluster: bool = False
     """Spread over nodes, shared with others, and perhaps able to grow."""
+    grows: bool = False
+    """An autoscaler is known to add nodes on demand, and `cores` and `gpus` count those too."""
 
 
 def local_capacity() -> Capacity:

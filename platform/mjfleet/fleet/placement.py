@@ -10,11 +10,13 @@ from mjfleet.fleet.cfg import FleetCfg, GroupCfg
 from mjfleet.fleet.machine import Capacity, local_capacity
 from mjfleet.scene.variants.assignment import apportion
 from mjfleet.sim.backend import BackendCfg
+from mjfleet.sim.gpus import visible_gpus
 from mjfleet.sim.registry import backend_class
 
 log = logging.getLogger(__name__)
 
 _MIN_WORLDS = 64  # with fewer, an actor spends more time in Python than in physics
+_WORLDS_FOR_A_GPU_NODE = 4096  # the usual batch of one GPU; an autoscaler is not asked to start another for fewer
 
 
 @dataclass(frozen=True)
@@ -29,9 +31,11 @@ class ActorSpec:
     world_ids: np.ndarray
     memory: float = 0.0
     """Bytes that its worlds will take on the host."""
+    gpu_memory: float = 0.0
+    """Bytes that they will take on its GPU."""
 
 
-def plan_actors(cfg: FleetCfg, backend: BackendCfg, capacity: Capacity) -> list[ActorSpec]:
+def plan_actors(cfg: FleetCfg, backend: BackendCfg, capacity: Capacity, learner_device: str = "cpu") -> list[ActorSpec]:
     groups = cfg.groups or (GroupCfg(),)
     require(
         backend == BackendCfg() or any(group.backend in (None, backend) for group in groups),
@@ -46,8 +50,7 @@ def plan_actors(cfg: FleetCfg, backend: BackendCfg, capacity: Capacity) -> list[
     elif cfg.groups or cfg.inline:
         counts = [group.actors or 1 for group in groups]
     else:
-        slots = capacity.gpus if backends[0].device == "cuda" else capacity.cores
-        counts = [max(1, min(slots, cfg.num_envs // _MIN_WORLDS))]
+        counts = [_default_count(cfg, backends[0], capacity, learner_device)]
 
     # Pool actors share the cores that Warp's, which use one each, leave over. Inline shards take turns.
     pooled = sum(count for count, placed in zip(counts, backends, strict=True) if placed.name == "pool")
@@ -67,6 +70,39 @@ def plan_actors(cfg: FleetCfg, backend: BackendCfg, capacity: Capacity) -> list[
     ]
 
 
+def _default_count(cfg: FleetCfg, backend: BackendCfg, capacity: Capacity, learner_device: str) -> int:
+    """One actor for each core or GPU that the learners leave over."""
+    on_gpu = backend.device == "cuda"
+    slots, unit = (capacity.gpus, "GPUs") if on_gpu else (capacity.cores, "cores")
+    require(
+        slots,
+        f"the cluster has no {unit} now, and no autoscaler's file on this machine says that it can get any. Say how "
+        "many actors to wait for, with fleet.actors.",
+    )
+    own = 0 if cfg.colocate else cfg.learners or 0  # learners in actors of their own
+    if on_gpu:
+        free = slots - own * _learns_on_gpu(learner_device, capacity)
+    else:
+        own = own or (cfg.learners is None and not cfg.colocate and _learns_away(learner_device, capacity))
+        free = slots - own * cfg.learner_cpus * capacity.cluster  # only a cluster books cores
+    least = _WORLDS_FOR_A_GPU_NODE if on_gpu and capacity.grows else _MIN_WORLDS
+    wanted = max(cfg.num_envs // least, (cfg.learners or 0) * capacity.cluster)
+    count = max(1, min(free, wanted))
+    if capacity.cluster:
+        message = "The cluster %s %d %s. The fleet asks for %d %s actors; fleet.actors sets that."
+        log.info(message, "can grow to" if capacity.grows else "has", slots, unit, count, backend.name)
+    return count
+
+
+def _learns_on_gpu(device: str, capacity: Capacity) -> bool:
+    return device == "cuda" or (device == "auto" and capacity.gpus > 0)
+
+
+def _learns_away(device: str, capacity: Capacity) -> bool:
+    """Whether only other nodes have the GPU that the learner wants."""
+    return capacity.cluster and _learns_on_gpu(device, capacity) and not local_capacity().gpus
+
+
 def learner_actors(
     cfg: FleetCfg, actors: list[ActorSpec], device: str, capacity: Capacity
 ) -> tuple[list[ActorSpec], list[int]]:
@@ -74,31 +110,53 @@ def learner_actors(
     if cfg.colocate:
         hosts = [number for number, actor in enumerate(actors) if actor.backend.name == "warp"]
         require(len(hosts) >= (cfg.learners or 1), "fleet.colocate needs a Warp actor for each learner")
-        return [], hosts[: cfg.learners]
-    on_gpu = device == "cuda" or (device == "auto" and capacity.gpus > 0)
-    away = capacity.cluster and on_gpu and not local_capacity().gpus
+        hosts = sorted(hosts, key=lambda number: not actors[number].gpus)[: cfg.learners]
+        require(
+            device != "cuda" or all(actors[number].gpus for number in hosts),
+            "with fleet.colocate, algo.device=cuda needs a Warp actor on a GPU for each learner",
+        )
+        return [], hosts
+    on_gpu, away = _learns_on_gpu(device, capacity), _learns_away(device, capacity)
     count = int(away) if cfg.learners is None else cfg.learners
     require(count <= len(actors), f"fleet.learners={count} needs at least as many actors to feed them")
     taken = sum(actor.gpus for actor in actors)
-    if cfg.learners is None and away and device == "auto" and taken >= capacity.gpus:
-        # Warp has every GPU, so the learner moves in with it.
-        return [], [next(number for number, actor in enumerate(actors) if actor.gpus)]
+    if cfg.learners is None and away:
+        # It moves in with Warp if that has every GPU, or if a node would be started only to take turns with Warp's.
+        if taken and (0 < capacity.gpus < taken + 1 or (capacity.grows and not cfg.overlap)):
+            return [], [next(number for number, actor in enumerate(actors) if actor.gpus)]
+        log.info("The learner asks for a GPU on another node. With algo.device=cpu, it stays in the driver.")
     actor = ActorSpec(BackendCfg(device="cpu"), cfg.learner_cpus, float(on_gpu), {}, np.zeros(0, dtype=int))
     return [actor] * count, list(range(len(actors), len(actors) + count))
 
 
 def place_backend(backend: BackendCfg, capacity: Capacity) -> BackendCfg:
-    devices = backend_class(backend.name).capabilities.devices
-    if backend.device == "auto":
-        if "cuda" in devices and not capacity.gpus:
-            log.info("There is no GPU, so MuJoCo Warp runs on its cpu device, with one core for each actor.")
-        return replace(backend, device="cuda" if "cuda" in devices and capacity.gpus else "cpu")
-    require(backend.device in devices, f"backend={backend.name} cannot run on {backend.device}; use backend=warp")
+    engine = backend_class(backend.name)
+    devices = engine.capabilities.devices
     require(
-        backend.device == "cpu" or capacity.gpus or capacity.cluster,  # a cluster may add GPU nodes on demand
-        "backend.device=cuda, but there is no CUDA device. Use backend.device=auto, or cpu.",
+        backend.device in ("auto", *devices), f"backend={backend.name} cannot run on {backend.device}; use backend=warp"
     )
-    return backend
+    if backend.device == "cpu" or "cuda" not in devices:
+        return replace(backend, device="cpu")
+    # A cluster's GPUs are on other nodes, where each actor checks its own.
+    fault = engine.gpu_fault() if not capacity.cluster and visible_gpus() else None
+    if capacity.gpus or backend.device == "cuda":
+        require(not fault, f"{fault} To run without the GPU, set backend.device=cpu.")
+        require(
+            capacity.gpus or capacity.cluster,  # a cluster may add GPU nodes on demand
+            "backend.device=cuda, but there is no CUDA device. Use backend.device=auto, or cpu.",
+        )
+        return replace(backend, device="cuda")
+    require(
+        capacity.cores,
+        "the cluster has no workers now, and no autoscaler's file on this machine says whether they will have GPUs. "
+        "Set backend.device to cuda or cpu.",
+    )
+    if fault:
+        log.warning("MuJoCo Warp runs on its cpu device, because %s", fault)
+    else:
+        hint = " To wait for a GPU node, set backend.device=cuda." * capacity.cluster
+        log.info("There is no GPU, so MuJoCo Warp runs on its cpu device, with one core for each actor.%s", hint)
+    return replace(backend, device="cpu")
 
 
 def _divide(total: int, stated: list[int | None], key: str) -> list[int]:

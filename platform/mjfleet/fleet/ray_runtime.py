@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from mjfleet.errors import ConfigError, RunError
+from mjfleet.fleet.autoscaler import autoscaler_config, cluster_capacity
 from mjfleet.fleet.cfg import FleetCfg
 from mjfleet.fleet.machine import Capacity, local_capacity
 
@@ -37,8 +38,7 @@ def connect(cfg: FleetCfg) -> Capacity:
             ray.init(address=address, logging_level=logging.ERROR)
         except (ConnectionError, ValueError, ray.exceptions.AuthenticationError) as error:
             raise ConfigError(f"fleet.address: cannot join the Ray cluster at {address!r}: {error}") from error
-    totals = ray.cluster_resources()
-    return Capacity(max(1, int(totals.get("CPU", 0))), int(totals.get("GPU", 0)), cluster=True)
+    return cluster_capacity(ray.cluster_resources(), autoscaler_config(ray.get_runtime_context().get_session_name()))
 
 
 @contextmanager
@@ -68,12 +68,12 @@ def ray_errors_as(message: str) -> Iterator[None]:
 
 
 def _start(home: Path, cpus: int) -> None:
-    # Without this file in their HOME, Ray's processes ask cloud metadata services where they are.
+    # Without this file in their HOME, Ray's services ask cloud metadata services where they are.
     (home / "ray_bootstrap_config.yaml").write_text("{}")
+    # Its workers never ask, and need the user's own HOME, for the logins to cloud storage and wandb.
+    workers = {"env_vars": {"HOME": str(Path.home())}}
     settings = {
         "HOME": str(home),
-        "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME", str(Path.home() / ".cache")),
-        "NETRC": os.environ.get("NETRC", str(Path.home() / ".netrc")),  # wandb's login, for the jobs of a sweep
         "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN", _TOKEN),
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on Linux too, this means "bind to loopback"
@@ -85,7 +85,9 @@ def _start(home: Path, cpus: int) -> None:
 
         ray_constants.ENABLE_RAY_CLUSTER = False  # read at import, which may have been before now
         _embedded.callback(ray.shutdown)
-        ray.init(address="local", num_cpus=cpus, include_dashboard=False, logging_level=logging.ERROR)
+        ray.init(
+            address="local", num_cpus=cpus, include_dashboard=False, runtime_env=workers, logging_level=logging.ERROR
+        )
 
 
 @contextmanager

@@ -1,14 +1,35 @@
-"""Learners that share each update, through `torch.distributed`: gloo on CPUs, and NCCL on GPUs."""
+"""Learners that share each update, through `torch.distributed`: NCCL if each has a GPU of its own, or else gloo."""
 
 import os
 import socket
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from datetime import timedelta
 
 import psutil
 import torch
 from torch import Tensor
 from torch import distributed as dist
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """What all learners use. Ranks that chose for themselves would wait for each other for ever."""
+
+    device: str
+    library: str
+
+
+def agree(gpus: Sequence[str | None], nccl: bool = True) -> Agreement:
+    """`gpus` has the identity of each learner's GPU, and `nccl` says whether every learner's torch has NCCL."""
+    if None in gpus:  # a CPU rounds otherwise than a GPU, so mixed learners would not keep the same weights
+        return Agreement("cpu", "gloo")
+    return Agreement("cuda", "nccl" if nccl and len(set(gpus)) == len(gpus) else "gloo")
+
+
+def gpu_identity(device: torch.device) -> str | None:
+    """Unique over nodes. An index is not, since every actor calls its GPU 0."""
+    return str(torch.cuda.get_device_properties(device).uuid) if device.type == "cuda" else None
 
 
 class Peers:
@@ -51,7 +72,7 @@ class Rendezvous:
         )
 
 
-def join_peers(rank: int, nodes: list[str], meeting: Rendezvous | int, device: torch.device, seconds: float) -> Peers:
+def join_peers(rank: int, nodes: list[str], meeting: Rendezvous | int, library: str, seconds: float) -> Peers:
     """`nodes` has each rank's IP address. Rank 0 passes its `Rendezvous`, and the others its port."""
     # Left alone, gloo binds to whatever the host name resolves to, which other nodes may not reach.
     for name, addresses in psutil.net_if_addrs().items():
@@ -60,6 +81,5 @@ def join_peers(rank: int, nodes: list[str], meeting: Rendezvous | int, device: t
     store = meeting.store if isinstance(meeting, Rendezvous) else dist.TCPStore(nodes[0], meeting)
     if dist.is_initialized():
         dist.destroy_process_group()
-    backend = "nccl" if device.type == "cuda" else "gloo"
-    dist.init_process_group(backend, store=store, rank=rank, world_size=len(nodes), timeout=timedelta(seconds=seconds))
+    dist.init_process_group(library, store=store, rank=rank, world_size=len(nodes), timeout=timedelta(seconds=seconds))
     return Peers(rank, len(nodes))

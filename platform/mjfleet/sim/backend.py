@@ -126,7 +126,12 @@ class Backend(ABC):
     @classmethod
     @abstractmethod
     def bytes_per_world(cls, model: mujoco.MjModel, fields: Set[str], cfg: BackendCfg) -> int:
-        """The host memory that the engine takes for one world, if these fields are patched."""
+        """The memory that the engine takes on its device for one world, if these fields are patched."""
+
+    @classmethod
+    def gpu_fault(cls) -> str | None:
+        """Why the engine cannot use a GPU in this process, or None if it can."""
+        return f"backend={cls.capabilities.name} runs on CPUs."
 
     def step(self, ctrl: Tensor, substeps: int, hook: ControlHook | None = None) -> None:
         """Advance every world under (worlds, nu) controls. `hook` runs before each substep."""

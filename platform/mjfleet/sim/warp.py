@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator, Mapping, Set
+from socket import gethostname
 from typing import Any
 
 import mujoco
@@ -15,6 +16,7 @@ from mjfleet.errors import require
 from mjfleet.sim import queries
 from mjfleet.sim.backend import DIVERGED_SPEED, Alignment, Backend, BackendCfg, Capabilities, Overflow
 from mjfleet.sim.fields import FIELDS, NEED_REFRESH, gain_is_stiffness, in_writing_order
+from mjfleet.sim.gpus import visible_gpus, why_unusable
 from mjfleet.sim.models import Combination, Models, initial_data
 from mjfleet.sim.warp_engine import Engine, data_bytes, put_model, start_warp, view
 
@@ -37,9 +39,9 @@ class WarpBackend(Backend):
 
     def __init__(self, models: Models, variants: np.ndarray, cfg: BackendCfg, threads: int = 1) -> None:
         start_warp()
-        cuda = wp.is_cuda_available() and torch.cuda.is_available()
-        require(cuda or cfg.device != "cuda", "backend.device=cuda, but Warp and torch find no CUDA device")
-        name = f"cuda:{torch.cuda.current_device()}" if cuda and cfg.device != "cpu" else "cpu"
+        fault = None if cfg.device == "cpu" else self.gpu_fault()
+        require(not fault or cfg.device != "cuda", f"MuJoCo Warp was to run on a GPU of {gethostname()}, but {fault}")
+        name = "cpu" if fault or cfg.device == "cpu" else f"cuda:{torch.cuda.current_device()}"
         if name != "cpu":  # on one stream, Warp and torch see each other's writes without waiting
             torch.cuda.set_stream(wp.stream_to_torch(wp.get_stream(name)))
         super().__init__(models, variants, torch.device(name))
@@ -78,7 +80,17 @@ class WarpBackend(Backend):
     def bytes_per_world(cls, model: mujoco.MjModel, fields: Set[str], cfg: BackendCfg) -> int:
         start_warp()
         one, two = (data_bytes(model, worlds, **_buffers(model, cfg)) for worlds in (1, 2))
-        return 0 if cfg.device == "cuda" else two - one
+        return two - one
+
+    @classmethod
+    def gpu_fault(cls) -> str | None:
+        start_warp()
+        if wp.is_cuda_available() and torch.cuda.is_available():
+            # Warp lists a GPU that it has no compiler for, and fails only at the first kernel.
+            device = wp.get_device(f"cuda:{torch.cuda.current_device()}")
+            if device.arch >= min(wp.get_cuda_supported_archs(), default=0):
+                return None
+        return why_unusable(visible_gpus())
 
     def forward(self) -> None:
         before = self.sensordata.clone()

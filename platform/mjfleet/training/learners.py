@@ -18,7 +18,7 @@ from mjfleet.fleet.host import Local, Worker, WorkerFailure
 from mjfleet.fleet.machine import torch_threads, usable_cores
 from mjfleet.learn.algorithm import Algorithm, Learner, learner_device
 from mjfleet.learn.networks import host_weights
-from mjfleet.learn.peers import Rendezvous, join_peers
+from mjfleet.learn.peers import Agreement, Rendezvous, agree, gpu_identity, join_peers
 from mjfleet.learn.policy import Spaces, weights_sha256
 from mjfleet.learn.rollout import Rollout
 from mjfleet.training.rounds import Fragment, TrainingShard
@@ -169,7 +169,8 @@ class RemoteLearners(Learners):
                 self._actors[rank] = max(free, key=lambda other: workers.actors[other].gpus)
         self._group, state = [workers.live[actor] for actor in self._actors], self.learner.state_dict()
         threads = [min(workers.actors[actor].threads, _MAX_THREADS) for actor in self._actors]
-        self._together([("create", "learner", _Learner, self._recipe, state, count) for count in threads])
+        agreed = self._agree()
+        self._together([("create", "learner", _Learner, self._recipe, state, n, agreed.device) for n in threads])
         if len(self._actors) > 1:
             nodes = [workers.addresses[actor]["node"] for actor in self._actors]
             port = workers.result(
@@ -177,8 +178,25 @@ class RemoteLearners(Learners):
             )
             seconds = self._fleet.workers.timeout()
             self._together(
-                [("call", "learner", _Learner.join, rank, nodes, port, seconds) for rank in range(len(nodes))]
+                [
+                    ("call", "learner", _Learner.join, rank, nodes, port, agreed.library, seconds)
+                    for rank in range(len(nodes))
+                ]
             )
+
+    def _agree(self) -> Agreement:
+        # Ray shows a node's GPUs to an actor that booked none, but they are other actors'.
+        wish, booked = self._recipe.algorithm.device, [self._fleet.workers.actors[actor].gpus for actor in self._actors]
+        gpus, nccl = zip(*self._together([("run", _offer, wish if share else "cpu") for share in booked]), strict=True)
+        agreed = agree(gpus, all(nccl))
+        planned = any(self._fleet.workers.actors[actor].gpus for actor in self._fleet.learner_actors)
+        if agreed.device == "cpu" and planned and wish != "cpu":
+            log.warning(
+                "%d of %d learners have no GPU that torch can use, so all learn on CPUs.", gpus.count(None), len(gpus)
+            )
+        elif agreed == Agreement("cuda", "gloo") and len(gpus) > 1:
+            log.info("The learners use gloo, because %s.", "some share a GPU" if all(nccl) else "torch lacks NCCL")
+        return agreed
 
     def _together(self, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
         """One call on each learner. The first failure ends the wait."""
@@ -190,11 +208,16 @@ class RemoteLearners(Learners):
         return [self._fleet.workers.result(future, time.monotonic()) for future in futures]
 
 
+def _offer(wish: str) -> tuple[str | None, bool]:
+    """The GPU that this actor would learn on, and whether it has NCCL."""
+    return gpu_identity(learner_device(wish)), torch.distributed.is_nccl_available()
+
+
 class _Learner:
     """The actor's side."""
 
-    def __init__(self, recipe: Recipe, state: dict[str, Any], threads: int) -> None:
-        self._recipe, self._threads, self._device = recipe, threads, learner_device(recipe.algorithm.device)
+    def __init__(self, recipe: Recipe, state: dict[str, Any], threads: int, device: str) -> None:
+        self._recipe, self._threads, self._device = recipe, threads, torch.device(device)
         self.learner = recipe.build(self._device)
         self.learner.load_state_dict(state)
         self._rendezvous: Rendezvous | None = None
@@ -203,8 +226,8 @@ class _Learner:
         self._rendezvous = Rendezvous(address)
         return self._rendezvous.store.port
 
-    def join(self, rank: int, nodes: list[str], port: int, seconds: float) -> None:
-        self.learner.peers = join_peers(rank, nodes, self._rendezvous or port, self._device, seconds)
+    def join(self, rank: int, nodes: list[str], port: int, library: str, seconds: float) -> None:
+        self.learner.peers = join_peers(rank, nodes, self._rendezvous or port, library, seconds)
 
     def update(self, iteration: int, lagged: bool, *rollouts: Rollout) -> tuple[dict[str, float], str, Any]:
         """The metrics, a hash of the policy, and from the first learner its whole state."""

@@ -10,9 +10,10 @@ from pathlib import Path
 import mujoco
 import numpy as np
 
-from mjfleet.errors import RunError
+from mjfleet.errors import ConfigError, RunError
 from mjfleet.evaluation.evaluate import replay
 from mjfleet.evaluation.results import Results
+from mjfleet.fleet.workers import Workers
 
 log = logging.getLogger(__name__)
 
@@ -42,13 +43,13 @@ def write_video(
     )
 
 
-def film_episode(results: Results, path: Path) -> bool:
+def film_episode(results: Results, path: Path, workers: Workers) -> bool:
     """Film an evaluation's worst episode. If that cannot be done, say why and go on."""
     matrix, row = results.matrix, results.worst_rows()[0]
     _, model = matrix.task.scene.view(matrix.cells[row // matrix.cfg.episodes].variant)
     try:
-        write_video(model, replay(matrix, row).qpos, matrix.task.probe.dt, path)
-    except RunError as error:
+        write_video(model, replay(matrix, row, workers).qpos, matrix.task.probe.dt, path)
+    except (ConfigError, RunError) as error:
         log.warning("No video: %s", error)
         return False
     return True

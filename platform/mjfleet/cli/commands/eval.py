@@ -53,17 +53,16 @@ def _job(cfg: CheckpointCommand, subjects: list[Subject], config: dict[str, Any]
     with folder.claimed():
         with workers:
             results = evaluate(matrix, workers, _Ticker())
-        # With these, the folder alone is enough to replay any of its episodes.
-        (folder.path / "policies").mkdir(exist_ok=True)
-        for number, subject in enumerate(subjects):
-            subject.slim().save(folder.path / f"policies/{number}.pt")
-        config["eval"]["backends"] = list(matrix.backends)
-        write_config(folder.path, config)
-        write_outputs(results, folder.path, folder.location)
-        video = folder.path / "worst.mp4"
-        log_evaluation(
-            cfg.logger, results, folder, config, video if cfg.eval.video and film_episode(results, video) else None
-        )
+            # With these, the folder alone is enough to replay any of its episodes.
+            (folder.path / "policies").mkdir(exist_ok=True)
+            for number, subject in enumerate(subjects):
+                subject.slim().save(folder.path / f"policies/{number}.pt")
+            config["eval"]["backends"] = list(matrix.backends)
+            write_config(folder.path, config)
+            write_outputs(results, folder.path, folder.location)
+            video = folder.path / "worst.mp4"
+            filmed = cfg.eval.video and film_episode(results, video, workers)
+        log_evaluation(cfg.logger, results, folder, config, video if filmed else None)
     _print_table(results)
     _print_configurations(results)
     print(*verdict(results.summary), f"The report is {folder.location}/report.html", sep="\n")
