@@ -29,7 +29,7 @@ def test_jobs_find_the_users_logins_and_rays_services_their_bootstrap_file(tmp_p
         Path("~/result").expanduser().write_text("kept")
         return [name for name in LOGINS if (Path.home() / name).exists()]
 
-    with embedded_ray(1):
+    with embedded_ray(1, logins=True):
         import ray
 
         assert ray.get(ray.remote(job).options(num_cpus=0).remote()) == list(LOGINS)  # as a sweep's launcher does

@@ -42,13 +42,17 @@ def connect(cfg: FleetCfg) -> Capacity:
 
 
 @contextmanager
-def embedded_ray(cpus: int) -> Iterator[None]:
-    """A Ray that listens on loopback only, calls nothing outside the machine, and ends with its last user."""
+def embedded_ray(cpus: int, logins: bool = False) -> Iterator[None]:
+    """A Ray that listens on loopback only, calls nothing outside the machine, and ends with its last user.
+
+    With `logins` its workers get the user's HOME, which a sweep's drivers need for cloud storage and wandb. Workers
+    that Ray started ahead cannot be used then, so a plain fleet does without.
+    """
     global _embedded_users
     _embedded_users += 1
     try:
         if _embedded_users == 1:
-            _start(Path(_embedded.enter_context(tempfile.TemporaryDirectory(prefix="mjfleet-"))), cpus)
+            _start(Path(_embedded.enter_context(tempfile.TemporaryDirectory(prefix="mjfleet-"))), cpus, logins)
         yield
     finally:
         _embedded_users -= 1
@@ -67,13 +71,14 @@ def ray_errors_as(message: str) -> Iterator[None]:
         raise RunError(f"{message}.\n{error}") from error
 
 
-def _start(home: Path, cpus: int) -> None:
+def _start(home: Path, cpus: int, logins: bool) -> None:
     # Without this file in their HOME, Ray's services ask cloud metadata services where they are.
     (home / "ray_bootstrap_config.yaml").write_text("{}")
     # Its workers never ask, and need the user's own HOME, for the logins to cloud storage and wandb.
-    workers = {"env_vars": {"HOME": str(Path.home())}}
+    workers = {"env_vars": {"HOME": str(Path.home())}} if logins else None
     settings = {
         "HOME": str(home),
+        "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME", str(Path.home() / ".cache")),
         "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN", _TOKEN),
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on Linux too, this means "bind to loopback"

@@ -52,7 +52,7 @@ def sweep(
         if arguments.value("hydra/launcher") == "ray":
             capacity = connect(FleetCfg(address=arguments.value("fleet.address") or _address_of(arguments)))
             if not capacity.cluster:
-                cleanup.enter_context(embedded_ray(capacity.cores))
+                cleanup.enter_context(embedded_ray(capacity.cores, logins=True))
             cleanup.enter_context(ray_errors_as("a job's driver died. Add run.resume=true to continue the sweep"))
             extra += [
                 # A job's driver that held a core could starve its own actors.
