@@ -119,9 +119,8 @@ class Fleet:
         live = self.workers.live
         if any(number in live and not len(actor.world_ids) for number, actor in enumerate(self.actors)):
             # The worlds were shared out anew while it was away.
-            planned = [
-                len(self.workers.actors[number].world_ids) * (number in live) for number in range(len(self.actors))
-            ]
+            first_plan = self.workers.actors[: len(self.actors)]
+            planned = [len(actor.world_ids) if number in live else 0 for number, actor in enumerate(first_plan)]
             sizes = apportion(planned, self._task.num_envs - np.count_nonzero(planned)) + np.sign(planned)
             self.redistribute(dict(enumerate(sizes.tolist())))
         for key, shard in enumerate(self.shards):

@@ -72,9 +72,8 @@ def ray_errors_as(message: str) -> Iterator[None]:
 
 
 def _start(home: Path, cpus: int, logins: bool) -> None:
-    # Without this file in their HOME, Ray's services ask cloud metadata services where they are.
+    # Without this file in their HOME, Ray's services ask cloud metadata services where they are. Its workers never ask.
     (home / "ray_bootstrap_config.yaml").write_text("{}")
-    # Its workers never ask, and need the user's own HOME, for the logins to cloud storage and wandb.
     workers = {"env_vars": {"HOME": str(Path.home())}} if logins else None
     settings = {
         "HOME": str(home),
