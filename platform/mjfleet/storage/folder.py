@@ -20,6 +20,7 @@ from filelock import FileLock, Timeout
 
 from mjfleet.errors import ConfigError, RunError, require
 from mjfleet.storage.files import write_atomically
+from mjfleet.storage.s3 import is_s3, require_bucket, require_s3fs
 
 log = logging.getLogger(__name__)
 
@@ -116,7 +117,7 @@ class Folder:
             # Checkpoints go last, so that the metrics up there always reach as far as they do.
             for name in sorted(stamps, key=lambda name: name.endswith(".pt")):
                 if self._uploaded.get(name) != stamps[name]:
-                    filesystem.makedirs(f"{root}/{name}".rpartition("/")[0], exist_ok=True)
+                    self._make_folder(filesystem, f"{root}/{name}".rpartition("/")[0])
                     filesystem.put_file(str(self.path / name), f"{root}/{name}.partial")
                     filesystem.mv(f"{root}/{name}.partial", f"{root}/{name}")
                     self._uploaded[name] = stamps[name]
@@ -127,6 +128,10 @@ class Folder:
             log.warning("Cannot upload to %s: %s", self.location, error)
             return False
         return True
+
+    def _make_folder(self, filesystem: Any, name: str) -> None:
+        if not is_s3(self.location):  # S3 has no folders, and s3fs would create a bucket that it cannot see
+            filesystem.makedirs(name, exist_ok=True)
 
     def _stamps(self) -> dict[str, tuple[int, int]]:
         files = [file for file in self.path.rglob("[!.]*") if file.is_file() and not file.is_symlink()]
@@ -153,7 +158,7 @@ class Folder:
             time.sleep(3 * HEARTBEAT_S)
             if read() not in (None, seen):
                 raise Timeout(lease)
-        filesystem.makedirs(root, exist_ok=True)
+        self._make_folder(filesystem, root)
         filesystem.pipe_file(lease, ours := secrets.token_bytes(16))
         time.sleep(HEARTBEAT_S / 20)  # of two that start together, the later write wins
         if read() != ours:
@@ -171,10 +176,14 @@ class Folder:
 def open_url(location: str) -> tuple[Any, str]:
     """Its fsspec file system, and its path there."""
     require(not urlsplit(location).password, "a URL with a password would be saved in the config; use the environment")
+    if is_s3(location):
+        require_s3fs(location)
     try:
         filesystem, root = fsspec.core.url_to_fs(location)
     except (ImportError, ValueError) as error:
         raise ConfigError(f"cannot open {location}: {error}") from error
+    if is_s3(location):
+        require_bucket(filesystem, location)
     return filesystem, root.rstrip("/")
 
 
