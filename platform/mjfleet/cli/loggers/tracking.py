@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import re
 import secrets
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mjfleet.cli.hydra_edge.schema import LoggerCfg
+from mjfleet.errors import ConfigError
 from mjfleet.storage.folder import Folder
 from mjfleet.storage.run_folder import checkpoint_files
 from mjfleet.training.run import Observer, Training
@@ -72,10 +74,13 @@ def log_evaluation(cfg: LoggerCfg, results: "Results", folder: Folder, config: A
 
 
 def _start(cfg: LoggerCfg, folder: Folder, config: Any, task: str, job_type: str) -> Any:
-    mode = (os.environ.get("WANDB_MODE") or "auto") if cfg.mode == "auto" else cfg.mode
-    if mode == "disabled":
+    if cfg.mode == "disabled":
         return None
     os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+    mode, reason = _choose_mode(cfg)
+    if mode == "disabled":
+        log.info("wandb is off, because %s.", reason)
+        return None
     import wandb
 
     record = folder.path / "wandb.json"  # so that a resumed run continues the same wandb run
@@ -96,15 +101,44 @@ def _start(cfg: LoggerCfg, folder: Folder, config: Any, task: str, job_type: str
             silent=True, console="off", init_timeout=cfg.timeout_s, finish_timeout=10 * cfg.timeout_s
         ),
     }
-    if mode == "online" and not logged_in():  # wandb would prompt for a key
-        log.warning("wandb has no login, so this is logged offline. Run `wandb login` to change that.")
-    elif mode != "offline" and logged_in():
+    if mode == "offline":
+        level = logging.WARNING if cfg.mode == "online" else logging.INFO
+        log.log(level, "wandb logs offline, for `wandb sync`, because %s.", reason)
+    else:
         try:
-            return wandb.init(mode="online", resume="allow", allow_val_change=True, **options)
+            run = wandb.init(mode="online", resume="allow", allow_val_change=True, **options)
+            log.info("wandb logs online, because %s: %s", reason, run.url)
+            return run
         except Exception as error:
-            log.warning("Cannot reach wandb (%s), so this is logged offline, for `wandb sync`.", type(error).__name__)
+            # Its service reports a refusal as a plain CommError, with the HTTP status in the text.
+            refused = isinstance(error, wandb.errors.AuthenticationError) or re.search(r"error 40[13]\b", str(error))
+            cause = "wandb refused the login" if refused else f"Cannot reach wandb ({type(error).__name__})"
+            log.warning("%s, so this is logged offline, for `wandb sync`.", cause)
             _stop_service()  # it would keep trying, under the same id
     return wandb.init(mode="offline", **options)
+
+
+def _choose_mode(cfg: LoggerCfg) -> tuple[str, str]:
+    """`online`, `offline` or `disabled`, and why."""
+    if cfg.mode == "offline":
+        return "offline", "logger.mode is offline"
+    settings = _settings()
+    if cfg.mode == "auto" and settings.mode in ("disabled", "offline", "dryrun"):
+        source = "WANDB_MODE" if os.environ.get("WANDB_MODE") else "the mode in wandb's settings file"
+        return "disabled" if settings.mode == "disabled" else "offline", f"{source} is {settings.mode}"
+    try:
+        if logged_in():
+            return "online", f"it has a login for {settings.base_url}"
+    except ConfigError as error:
+        return "offline", str(error)
+    return "offline", f"it has no login for {settings.base_url}. Run `wandb login` to log online"
+
+
+def _settings() -> Any:
+    """Those that `wandb.init` starts from. A bare `wandb.Settings()` reads neither its files nor the environment."""
+    from wandb.sdk import wandb_setup
+
+    return wandb_setup.singleton().settings
 
 
 def _stop_service() -> None:
@@ -115,11 +149,17 @@ def _stop_service() -> None:
 
 
 def logged_in() -> bool:
-    """Whether wandb would find credentials, without asking its service."""
+    """Whether wandb finds credentials for its server. It neither prompts nor uses the network for that."""
+    from wandb.errors import AuthenticationError
     from wandb.sdk.lib import wbauth
 
-    stated = os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE")
-    return bool(stated or wbauth.read_netrc_auth(host=os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")))
+    try:
+        found = wbauth.authenticate_session(
+            host=_settings().base_url, source="mjfleet", prompt=False, verify=False, update_session=False
+        )
+    except AuthenticationError as error:
+        raise ConfigError(f"the wandb login cannot be used: {str(error).rstrip('.')}") from error
+    return found is not None
 
 
 def _panels(results: "Results", video: Path | None) -> dict[str, Any]:
