@@ -1,5 +1,6 @@
-# One training run on Kubernetes, through KubeRay 1.5.1 or later. Put in your image and bucket, then:
+# One training run on Kubernetes, through KubeRay 1.6 or later. Put in your image and bucket, then:
 #   kubectl apply -f cluster/rayjob.yaml
+# GPU nodes need NVIDIA's driver R580 or newer.
 # Every retry runs the same command, and run.resume=true continues from the newest checkpoint.
 apiVersion: ray.io/v1
 kind: RayJob
@@ -24,6 +25,8 @@ spec:
               image: &image YOUR_REGISTRY/mjfleet:latest # built from cluster/Dockerfile
               # WANDB_API_KEY and the bucket's credentials. Only the driver needs them.
               envFrom: [{secretRef: {name: mjfleet, optional: true}}]
+              # The image asks for all GPUs. On a GPU node, Ray would offer those of other pods as this pod's.
+              env: &no_gpus [{name: NVIDIA_VISIBLE_DEVICES, value: void}]
               resources:
                 limits: {cpu: "2", memory: 8Gi}
     workerGroupSpecs:
@@ -37,6 +40,7 @@ spec:
             containers:
               - name: ray-worker
                 image: *image
+                env: *no_gpus
                 resources:
                   limits: {cpu: "7", memory: 12Gi}
       - groupName: gpu
