@@ -121,7 +121,7 @@ class Fleet:
             # The worlds were shared out anew while it was away.
             first_plan = self.workers.actors[: len(self.actors)]
             planned = [len(actor.world_ids) if number in live else 0 for number, actor in enumerate(first_plan)]
-            sizes = apportion(planned, self._task.num_envs - np.count_nonzero(planned)) + np.sign(planned)
+            sizes = apportion(planned, self._task.num_envs - sum(map(bool, planned))) + np.sign(planned)
             self.redistribute(dict(enumerate(sizes.tolist())))
         for key, shard in enumerate(self.shards):
             if shard.actor != shard.home and shard.home in live:
