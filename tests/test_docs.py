@@ -92,6 +92,8 @@ def test_quick_commands_run(page, cli):
     for command in quick:
         if command[0] == "eval":
             shutil.rmtree("OUT", ignore_errors=True)
+        if command[0] == "report":  # RUN is a bare checkpoint here, which has no curves
+            command[1] = str(next(Path("runs").rglob("metrics.jsonl")).parent)
         code, output = cli(*command, *SMALLER.get(command[0], "").split())
         assert code == 0 or (command[0] == "play" and "libosmesa6" in output), (command, output)
 
