@@ -133,7 +133,7 @@ def test_checkpoint_runs_only_trusted_code(runs, cli, monkeypatch, path):
     checkpoint.config["task"]["name"] = "${oc.env:HOME}"
     checkpoint.save(Path("shared.pt"))
     code, output = cli("eval", "checkpoint=shared.pt", *QUICK)
-    assert code == 2 and "add trust=[" in output and not Path("imported").exists()
+    assert code == 2 and "add 'trust=[" in output and not Path("imported").exists()
     if path == "mine.reward":
         assert cli("eval", "checkpoint=shared.pt", *QUICK, "trust=[mine]", "run.dir=out")[0] == 0
         assert read_json("out/eval.json")["task"] == "${oc.env:HOME}"
