@@ -213,6 +213,7 @@ print(runner.alg.rnd.initial_weight)
 
 
 @needs_rsl_rl
+@pytest.mark.slow
 def test_rsl_rl_learns_cartpole_through_the_adapter():
     result = with_rsl_rl(RSL_RL)
     steps_with_endings, success = map(float, result.stdout.split()[-2:])

@@ -82,7 +82,7 @@ def stamps(folder):
 @pytest.mark.parametrize(
     "search",
     [
-        ["algo.init_std=0.3,0.6,0.9"],
+        pytest.param(["algo.init_std=0.3,0.6,0.9"], marks=pytest.mark.slow),
         [*OPTUNA, "hydra.sweeper.sampler.n_startup_trials=2", "algo.init_std=interval(0.1,2)"],
     ],
     ids=["grid", "optuna"],

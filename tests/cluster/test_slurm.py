@@ -64,6 +64,7 @@ def sbatch(tmp_path):
                             process.kill()
 
 
+@pytest.mark.slow
 def test_job_trains_within_its_share(sbatch):
     code, log = sbatch(1, 'exec "$@"', "task=cartpole", "fleet.num_envs=8", "train.iterations=1", "logger=none")
     assert code == 0, log

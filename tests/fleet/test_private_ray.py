@@ -29,11 +29,13 @@ def test_jobs_find_the_users_logins_and_rays_services_their_bootstrap_file(tmp_p
         Path("~/result").expanduser().write_text("kept")
         return [name for name in LOGINS if (Path.home() / name).exists()]
 
+    earlier = set(psutil.Process().children())
     with embedded_ray(1, logins=True):
         import ray
 
         assert ray.get(ray.remote(job).options(num_cpus=0).remote()) == list(LOGINS)  # as a sweep's launcher does
-        services = [child for child in psutil.Process().children() if "dashboard.py" in " ".join(child.cmdline())]
+        started = set(psutil.Process().children()) - earlier
+        services = [child for child in started if "dashboard.py" in " ".join(child.cmdline())]
         (own,) = {Path(service.environ()["HOME"]) for service in services}
         assert own != home and (own / "ray_bootstrap_config.yaml").exists()
     assert (home / "result").read_text() == "kept" and os.environ["HOME"] == str(home)

@@ -91,6 +91,7 @@ def test_its_state_is_cleared_by_a_reset_and_overlap_resumes_exactly(cli):
     assert code == 2 and "a resume cannot change the policy" in output and "train.init_from" in output
 
 
+@pytest.mark.slow
 def test_several_learners_must_share_their_updates():
     sweep = ("-m", *SMALL, "fleet.learners=2", "train.iterations=2", "algo.shares=true,false", "run.dir=sweep")
     result = run_command("train", *sweep)
