@@ -176,3 +176,11 @@ def ppo_rollout(actor, critic, actions, log_probs, rewards, terminated, truncate
     seen, state = {"actor": torch.cat([actor, actor[:1]]), "critic": critic}, actor[:1, :, :0]
     flags, finals = (terminated, truncated, valid), ({"critic": final_critic}, final_index)
     return mjfleet.Rollout(seen, actions, rewards, *flags, *finals, state, {"log_probs": log_probs})
+
+
+def next_rollouts(driver):
+    """Each shard's samples of the next round, which is then undone."""
+    driver.fleet.ask(driver.plan().request())
+    rollouts = driver.fleet.each(lambda shard: shard.rollout_on_host())
+    driver.fleet.rewind()
+    return rollouts

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from mjfleet.bench.layers import collect
 from mjfleet.bench.timing import Figure, interleave
 from mjfleet.cli.api import train_command
 from mjfleet.cli.hydra_edge.schema import build_task
@@ -10,7 +11,6 @@ from mjfleet.evaluation.evaluate import evaluate
 from mjfleet.evaluation.matrix import Matrix
 from mjfleet.evaluation.subjects import Subject
 from mjfleet.training.driver import Driver
-from mjfleet.training.rounds import TrainingShard
 
 WARM_UP = 50  # iterations; by then the robots stay on their feet, as they do for most of a run
 ROUNDS = 8  # about as many steps as the evaluation has
@@ -27,7 +27,7 @@ def main() -> None:
         matrix = Matrix(replace(task, episode_length_s=4.0), subjects, EvalCfg(episodes=256), [cfg.backend], seed=0)
         steps = evaluate(matrix, driver.fleet.workers).table["length"].sum()
         contenders = {
-            "collect": lambda: [driver.fleet.each(TrainingShard.collect, plan) for _ in range(ROUNDS)],
+            "collect": lambda: [collect(driver.fleet, plan) for _ in range(ROUNDS)],
             "evaluate": lambda: evaluate(matrix, driver.fleet.workers),
         }
         seconds = interleave(contenders, 5)

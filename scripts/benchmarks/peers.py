@@ -18,7 +18,7 @@ import mjfleet
 from mjfleet.bench.timing import Figure, interleave
 from mjfleet.cli.api import train_command
 from mjfleet.cli.hydra_edge.schema import build_task
-from mjfleet.fleet.machine import usable_cores
+from mjfleet.fleet.planning.machine import usable_cores
 from mjfleet.training.driver import Driver
 
 ITERATIONS, TURNS = 4, 15
@@ -49,7 +49,7 @@ def runner_like(algo: mjfleet.PpoCfg, env: mjfleet.FleetVectorEnv) -> OnPolicyRu
 def engines(driver: Driver) -> Figure:
     """One control step from the fleet's present states, on one unrandomized model."""
     model, substeps = driver.task.accept(driver.task.variants[0], driver.cfg.backend).layout, driver.task.cfg.substeps
-    states = np.concatenate([snapshot["sim/physics"] for snapshot in driver.fleet.snapshots])
+    states = np.concatenate([snapshot["sim/physics"] for snapshot in driver.snapshots.gather()])
     controls = np.concatenate(driver.fleet.each(lambda shard: shard.env.scene.ctrl.double().numpy()))
     pool = BatchEnvPool(model, nbatch=len(states), nthread=usable_cores())
     batch = Batch(model, num_sims=len(states), num_threads=usable_cores())

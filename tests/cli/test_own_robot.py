@@ -122,7 +122,7 @@ print(sorted({"torch", "mujoco", "ray", "numpy"} & set(sys.modules)))"""
 
 @pytest.mark.parametrize("worlds", [1_000_000, 10**10])
 def test_fleet_beyond_memory_is_refused_with_the_estimate(worlds, cli, monkeypatch):
-    monkeypatch.setattr("mjfleet.fleet.footprint.available_memory", lambda: 16e9)
+    monkeypatch.setattr("mjfleet.fleet.planning.footprint.available_memory", lambda: 16e9)
     code, output = cli("train", "task=go1_rough", f"fleet.num_envs={worlds}", "run.dir=run")
     assert code == 2 and re.search(r"needs (about|at least) [\d,.]+ GB of memory, and 16.0 GB is available", output)
     assert not Path("run").exists()

@@ -8,8 +8,8 @@ import yaml
 
 from helpers import ROOT
 from mjfleet.cli.api import train_command
-from mjfleet.fleet.machine import Capacity
-from mjfleet.fleet.placement import learner_actors, plan_actors
+from mjfleet.fleet.planning.machine import Capacity
+from mjfleet.fleet.planning.placement import learner_actors, plan_actors
 
 
 def load(name):

@@ -1,6 +1,7 @@
 """Two hosts, as network namespaces that reach each other and nothing else."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -48,6 +49,7 @@ def node_id(nodes, host):
 def test_run_loses_a_host_gets_it_back_leaves_it_when_it_drains_and_ends_as_if_undisturbed(nodes, hosts, cli):
     Path("ball.xml").write_text('<mujoco><worldbody><body pos="0 3 5"><geom size=".1"/></body></worldbody></mujoco>')
     nodes.environment["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "1"
+    nodes.environment["RAY_max_direct_call_object_size"] = "500"  # or the driver would get these tiny snapshots
     head = ("--head", "--port=6379", "--include-dashboard=false")
     nodes.start(*head, "--num-cpus=1", f"--node-ip-address={ADDRESSES[0]}", prefix=hosts[0])
     # The second host cannot see the driver's folder, and so neither the model nor the run.
@@ -63,7 +65,10 @@ def test_run_loses_a_host_gets_it_back_leaves_it_when_it_drains_and_ends_as_if_u
     shared = ("task=cartpole", "+scene.entities.ball.file=ball.xml", "fleet.num_envs=8", "fleet.actors=2")
     shared += ("algo.steps=64", "algo.epochs=1", "train.iterations=100000", "logger=none")
     arguments = command("train", *shared, f"fleet.address='{ADDRESSES[0]}:6379'", "fleet.replace_s=3", "run.dir=run")
-    with subprocess.Popen([*hosts[0], *arguments], env=nodes.environment, stderr=subprocess.PIPE, text=True) as driver:
+    arguments += ["fleet.snapshot_every=2", "train.checkpoint_every=100000"]  # so that only a copy can serve
+    with subprocess.Popen(
+        [*hosts[0], *arguments], env=nodes.environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    ) as driver:
         try:
             wait_until(lambda: iterations_done("run") >= 3, driver)
             wait_for_shards_on(ADDRESSES)
@@ -79,10 +84,12 @@ def test_run_loses_a_host_gets_it_back_leaves_it_when_it_drains_and_ends_as_if_u
             )
             wait_for_shards_on([ADDRESSES[0]] * 2)
             driver.terminate()
-            output = driver.communicate(timeout=300)[1]
+            output = driver.communicate(timeout=300)[0]
         finally:
             driver.kill()
     assert driver.returncode == 130 and "No replacement came" in output and "is draining" in output, output
+    # Each host held the other's copy.
+    assert re.search("come back from snapshots, and run [12] rounds", output) and "older ones" not in output, output
     assert read_json("run/summary.json")["actor_restarts"] == 1, "a drained node must not count as a failure"
     cli("train", *shared, "fleet=inline", f"train.iterations={iterations_done('run')}", "run.dir=calm")
     assert read_json("run/summary.json")["weights_sha256"] == read_json("calm/summary.json")["weights_sha256"]

@@ -10,7 +10,7 @@ from mjfleet.evaluation.intervals import bounded_interval, mean_interval, succes
 from mjfleet.evaluation.matrix import Matrix
 from mjfleet.evaluation.run_statistics import Bootstrap, interquartile_mean, overall_mean, probability_of_improvement
 from mjfleet.evaluation.subjects import Subject
-from mjfleet.fleet.machine import Capacity
+from mjfleet.fleet.planning.machine import Capacity
 from mjfleet.training.driver import Driver
 
 

@@ -12,7 +12,7 @@ from mjfleet.evaluation.evaluate import evaluate, evaluation_workers
 from mjfleet.evaluation.matrix import Matrix
 from mjfleet.evaluation.report.verdict import verdict
 from mjfleet.evaluation.subjects import Subject
-from mjfleet.fleet.machine import Capacity
+from mjfleet.fleet.planning.machine import Capacity
 from mjfleet.training.driver import Driver
 
 OFF = RangesCfg(enabled=False)

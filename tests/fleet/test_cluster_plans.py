@@ -4,9 +4,9 @@ import pytest
 import torch
 
 from mjfleet import BackendCfg, ConfigError, FleetCfg, GroupCfg
-from mjfleet.fleet.autoscaler import cluster_capacity
-from mjfleet.fleet.machine import Capacity
-from mjfleet.fleet.placement import learner_actors, plan_actors
+from mjfleet.fleet.planning.autoscaler import cluster_capacity
+from mjfleet.fleet.planning.machine import Capacity
+from mjfleet.fleet.planning.placement import learner_actors, plan_actors
 
 pytestmark = pytest.mark.skipif(torch.cuda.is_available(), reason="the driver must have no GPU")
 

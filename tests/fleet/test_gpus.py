@@ -13,10 +13,10 @@ from helpers import GO1_POLICY, settings, task
 from mjfleet import BackendCfg, ConfigError, FleetCfg, Spaces, make_env
 from mjfleet.env.task import Task
 from mjfleet.fleet.fleet import Fleet
-from mjfleet.fleet.footprint import require_room, with_memory
 from mjfleet.fleet.host import InlineWorker
-from mjfleet.fleet.machine import Capacity
-from mjfleet.fleet.placement import place_backend, plan_actors
+from mjfleet.fleet.planning.footprint import require_room, with_memory
+from mjfleet.fleet.planning.machine import Capacity
+from mjfleet.fleet.planning.placement import place_backend, plan_actors
 from mjfleet.learn.peers import Agreement, agree
 from mjfleet.sim.gpus import visible_gpus
 from mjfleet.training.learners import Recipe, RemoteLearners
@@ -106,11 +106,11 @@ def test_learner_that_moves_to_an_actor_without_a_booked_gpu_takes_all_to_the_cp
     class SeesGpus(InlineWorker):
         """Answers the question about its GPU, and notes what it is then told to use."""
 
-        def reference(self, method, *args):
+        def submit(self, method, *args):
             if method == "run":
-                return super().reference(method, *args)
+                return super().submit(method, *args)
             calls.extend(arg for arg in args if isinstance(arg, str) and arg in ("cpu", "cuda", "gloo", "nccl"))
-            return 0
+            return super().submit("run", int)
 
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "get_device_properties", lambda device: SimpleNamespace(uuid=next(identities)))
@@ -134,10 +134,10 @@ def test_head_without_a_gpu_films_an_episode_that_a_gpu_actor_replays(command, c
                 return replace(arg, blueprint=on_cpu(arg.blueprint))
             return replace(arg, backend=replace(arg.backend, device="cpu")) if hasattr(arg, "backend") else arg
 
-        return getattr(worker._host, method)(*map(on_cpu, args))
+        return submit(worker, method, *map(on_cpu, args))
 
-    filmed = []
-    monkeypatch.setattr(InlineWorker, "reference", on_stand_in)
+    filmed, submit = [], InlineWorker.submit
+    monkeypatch.setattr(InlineWorker, "submit", on_stand_in)
     monkeypatch.setattr("mjfleet.fleet.ray_runtime.local_capacity", lambda: Capacity(2, gpus=1))
     monkeypatch.setattr("mjfleet.viewing.video.write_video", lambda model, qpos, dt, path: filmed.append(qpos))
     own = {"train": ("task=cartpole", "train.iterations=1", "eval.every=1"), "eval": (f"checkpoint={GO1_POLICY}",)}

@@ -14,7 +14,7 @@ def _look_every_round(monkeypatch):
 
 
 def drain(workers, *actors):
-    workers._node_ids |= dict.fromkeys(actors, "spot")
+    workers.node_ids |= dict.fromkeys(actors, "spot")
     workers._draining_nodes = lambda: {"spot"} if actors else set()
 
 

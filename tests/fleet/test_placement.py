@@ -3,8 +3,8 @@ import pytest
 import torch
 
 from mjfleet import BackendCfg, ConfigError, FleetCfg, GroupCfg
-from mjfleet.fleet.machine import Capacity
-from mjfleet.fleet.placement import learner_actors, plan_actors
+from mjfleet.fleet.planning.machine import Capacity
+from mjfleet.fleet.planning.placement import learner_actors, plan_actors
 
 POOL, WARP = BackendCfg(), BackendCfg("warp")
 

@@ -26,6 +26,7 @@ from mjfleet import (
     train,
 )
 from mjfleet.fleet.ray_runtime import embedded_ray
+from mjfleet.fleet.ray_worker import RayWorker
 from mjfleet.storage.checkpoint import Checkpoint
 
 
@@ -100,6 +101,20 @@ def test_hung_actor_is_replaced(monkeypatch):
     assert summary["weights_sha256"] == train(task("cartpole"), settings("calm", 6))["weights_sha256"]
 
 
+def test_relayed_fleet_loses_its_relay_and_a_neighbour_and_ends_as_if_undisturbed(monkeypatch):
+    monkeypatch.setattr("mjfleet.fleet.routes.RELAY_FROM", 3)
+    calls, references = [], RayWorker.references
+    monkeypatch.setattr(RayWorker, "references", lambda *args: calls.append(args[2]) or references(*args))
+    cfg, fleet = task("cartpole", episode_length_s=0.1), FleetCfg(150, actors=3, snapshot_every=2)
+    kills = [signal_at(3, 0, signal.SIGKILL), signal_at(4, 2, signal.SIGKILL)]
+    hurt = train(cfg, settings("hurt", 6, fleet=fleet), kills)
+    calm = train(cfg, settings("calm", 6, fleet=replace(fleet, inline=True)))
+    assert calls[:4] == ["relay"] * 4 and calls[-1] == "relay"
+    assert hurt["actor_restarts"] == 2 and hurt["weights_sha256"] == calm["weights_sha256"]
+    for name in ("episode/return", "episode/count", "reward/balanced"):
+        assert [row[name] for row in read_metrics("hurt")] == [row[name] for row in read_metrics("calm")]
+
+
 def test_fault_that_repeats_stops_the_run_with_its_own_error_and_a_checkpoint():
     def faulty(env):
         if (env.clock.step[env.clock.world_ids == 3] > 20).any():
@@ -117,7 +132,6 @@ def test_fault_that_repeats_stops_the_run_with_its_own_error_and_a_checkpoint():
 def test_two_learners_get_their_samples_from_the_shards_and_survive_losing_one():
     class Inspector(Observer):
         def iterated(self, run, metrics):
-            assert run.driver.plan().keep_rollout
             states = [
                 worker.submit("call", "learner", lambda it: it.learner.state_dict()).result()
                 for worker in run.driver._learners._group

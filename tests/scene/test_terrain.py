@@ -238,7 +238,7 @@ def test_bad_terrain_is_refused(override, message):
 MEMORY = """
 import mjfleet, psutil
 from mjfleet.env.task import Task
-from mjfleet.fleet.footprint import bytes_per_world
+from mjfleet.fleet.planning.footprint import bytes_per_world
 
 cfg = mjfleet.load_task("go1_rough")
 task = Task(cfg, 1)

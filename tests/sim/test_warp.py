@@ -84,14 +84,15 @@ def small_policy(built):
 def first_round(backend, name="go1_flat", *overrides):
     policy = small_policy(built := Task(task(name, *overrides), 6))
     shard = TrainingShard(PpoCfg(), policy, built.blueprint(np.arange(6), backend))
-    return shard.collect(Plan(0, policy.weights, steps=12, reset=np.arange(6)))
+    shard.collect(Plan(0, policy.weights, steps=12, reset=np.arange(6)))
+    return shard.rollout()
 
 
 def test_overflow_grows_the_buffers_and_runs_the_round_again(caplog):
     caplog.set_level("INFO", "mjfleet")
     roomy, cramped = (first_round(BackendCfg("warp", nconmax=size)) for size in (None, 1))
     assert "buffers grow to {'nconmax': 2}" in caplog.text
-    torch.testing.assert_close(cramped.rollout.observations, roomy.rollout.observations, atol=1e-3, rtol=1e-3)
+    torch.testing.assert_close(cramped.observations, roomy.observations, atol=1e-3, rtol=1e-3)
 
 
 @pytest.mark.parametrize("setting", ["nconmax", "njmax"])
@@ -130,13 +131,13 @@ def test_no_tensor_is_made_without_a_device(name):
     with torch.inference_mode(), torch.device("meta"), Watch():
         shard = TrainingShard(PpoCfg(), policy, blueprint)
         env = shard.env
-        fragment = shard.collect(Plan(0, policy.weights, steps=12, reset=np.arange(6)))
+        shard.collect(Plan(0, policy.weights, steps=12, reset=np.arange(6)))
         for timer in env.timers:
             timer.fire(env.sim.all_ids)
-        env.restore(fragment.snapshot)
+        env.restore(shard.snapshot())
         assert not strays
         torch.zeros(1)
-    assert len(strays) == 1 and fragment.rollout.truncated.any()
+    assert len(strays) == 1 and shard.rollout().truncated.any()
 
 
 @contextmanager

@@ -13,11 +13,10 @@ import torch
 import yaml
 
 import mjfleet
-from helpers import ROOT, iterations_done, read_json, read_metrics, run_command, task, wait_until
+from helpers import ROOT, iterations_done, next_rollouts, read_json, read_metrics, run_command, task, wait_until
 from mjfleet.cli.api import train_command
 from mjfleet.cli.hydra_edge.schema import build_task
 from mjfleet.training.driver import Driver
-from mjfleet.training.rounds import TrainingShard
 from robot_files import write
 
 OWN = ("task=cartpole", "algo.func=own_algorithm.Reinforce", "task.episode_length_s=0.4", "logger=none")
@@ -78,7 +77,7 @@ def test_its_state_is_cleared_by_a_reset_and_overlap_resumes_exactly(cli):
     cfg = train_command([*SMALL, "fleet=inline", "algo.steps=25"])
     driver = Driver(build_task(cfg), cfg)
     with driver.fleet:
-        rollout = driver.fleet.each(TrainingShard.collect, driver.plan())[0].rollout
+        rollout = next_rollouts(driver)[0]
     assert (
         torch.equal((rollout.extras["state"][1:] == 0).all(dim=2), rollout.truncated[:-1]) and rollout.truncated.any()
     )

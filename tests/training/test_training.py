@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from helpers import assert_same, read_json, read_metrics, settings, task
+from helpers import assert_same, next_rollouts, read_json, read_metrics, settings, task
 from mjfleet import (
     ConfigError,
     CurriculumTermCfg,
@@ -13,7 +13,6 @@ from mjfleet import (
     RewardTermCfg,
     train,
 )
-from mjfleet.fleet.shard import open_shard
 from mjfleet.training.driver import Driver
 from mjfleet.training.rounds import TrainingShard
 
@@ -28,12 +27,17 @@ def test_round_is_a_pure_function_of_snapshot_and_plan():
     driver = Driver(task("go1_flat", episode_length_s=0.2), settings(actors=1))
     with driver.fleet:
         driver.iterate()
-        (original,) = driver.fleet.each(TrainingShard.collect, driver.plan())
-    blueprint = driver.task.blueprint(np.arange(8), driver.cfg.backend)
-    fresh = open_shard(driver.fleet.shard_factory, blueprint, 1, driver.fleet.snapshots)
-    again = fresh.collect(driver.plan())
-    torch.testing.assert_close(vars(original.rollout), vars(again.rollout), rtol=0, atol=0)
-    assert_same(original.snapshot, again.snapshot)
+        driver.snapshots.take()
+        driver.iterate()
+        outcomes = []
+        for _ in range(2):  # the second time in a new shard, from the snapshot and the round after it
+            driver.fleet.ask(driver.plan().request())
+            outcomes += driver.fleet.each(lambda shard: (shard, vars(shard.rollout()), shard.snapshot()))
+            driver.fleet.rewind()
+    (original, rollout, snapshot), (fresh, rollout_again, snapshot_again) = outcomes
+    assert fresh is not original
+    torch.testing.assert_close(rollout, rollout_again, rtol=0, atol=0)
+    assert_same(snapshot, snapshot_again)
 
 
 def test_time_outs_carry_their_true_final_observation():
@@ -42,7 +46,7 @@ def test_time_outs_carry_their_true_final_observation():
     driver = Driver(cfg, settings(actors=1))
     with driver.fleet:
         driver.iterate()
-        rollout = driver.fleet.each(TrainingShard.collect, driver.plan())[0].rollout
+        rollout = next_rollouts(driver)[0]
     assert rollout.final_index.tolist() == rollout.truncated.nonzero().tolist() and not rollout.terminated.any()
     assert rollout.final_observations["actor"].unique().tolist() == [5]
     assert rollout.observations["actor"][1:][rollout.truncated].unique().tolist() == [0]
@@ -52,15 +56,15 @@ def test_time_outs_carry_their_true_final_observation():
 def test_shards_differ_in_their_worlds_but_share_one_normalizer():
     driver = Driver(task("cartpole"), settings())
     with driver.fleet:
-        first = driver.fleet.each(TrainingShard.collect, driver.plan())
-    assert not torch.isclose(first[0].rollout.actions, first[1].rollout.actions).any()
+        first = next_rollouts(driver)
+    assert not torch.isclose(first[0].actions, first[1].actions).any()
 
     driver = Driver(task("cartpole"), settings())
     with driver.fleet:
         driver.iterate()
         driver.fleet.each(TrainingShard.collect, driver.plan())
         means = driver.fleet.each(lambda shard: shard.policy.normalizer.mean)
-    everything = torch.cat([fragment.rollout.observations["actor"][:-1] for fragment in first], dim=1)
+    everything = torch.cat([rollout.observations["actor"][:-1] for rollout in first], dim=1)
     for mean in means:
         torch.testing.assert_close(mean, everything.mean(dim=(0, 1)))
 

@@ -20,7 +20,7 @@ from mjfleet.env.task import Task
 from mjfleet.errors import require, within
 from mjfleet.fleet.cfg import FleetCfg
 from mjfleet.fleet.fleet import Fleet, checked_ids
-from mjfleet.fleet.footprint import require_room_to_plan
+from mjfleet.fleet.planning.footprint import require_room_to_plan
 from mjfleet.sim.backend import BackendCfg
 from mjfleet.sim.fields import NEVER_NEGATIVE, Payload, tensors
 

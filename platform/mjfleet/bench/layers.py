@@ -7,6 +7,8 @@ from statistics import mean
 import torch
 
 from mjfleet.bench.timing import Figure, Seconds, timed
+from mjfleet.fleet.fleet import Fleet
+from mjfleet.fleet.store import fetch
 from mjfleet.training.driver import Driver
 from mjfleet.training.rounds import Plan, TrainingShard
 
@@ -57,7 +59,7 @@ def time_layers(driver: Driver, turns: int) -> Seconds:
         in_actors(Replay.rewind)
         row["env step"] = mean(in_actors(Replay.env_steps))
         in_actors(Replay.rewind)
-        row["collection"] = timed(partial(fleet.each, TrainingShard.collect, plan))
+        row["collection"] = timed(partial(collect, fleet, plan))
         in_actors(Replay.rewind)
         rows.append(row | {"whole training": timed(driver.iterate)})
     return {name: [row[name] for row in rows] for name in rows[0]}
@@ -67,6 +69,11 @@ def layers(driver: Driver, turns: int) -> list[Figure]:
     seconds, steps = time_layers(driver, turns), driver.cfg.algo.steps * driver.task.num_envs
     speeds = [Figure.of(name, "steps/s", [steps / time for time in times]) for name, times in seconds.items()]
     return speeds + [Figure.ratio(f"{name} / {RAW}", seconds[RAW], seconds[name]) for name in list(seconds)[1:]]
+
+
+def collect(fleet: Fleet, plan: Plan) -> None:
+    """With the samples brought to the driver, as its own learner gets them."""
+    fetch(fleet.ask(plan.request(), readers=dict.fromkeys(range(len(fleet.shards)), 0)).kept, fleet.workers.timeout())
 
 
 _replays: dict[TrainingShard, Replay] = {}  # in each actor

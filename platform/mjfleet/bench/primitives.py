@@ -8,7 +8,7 @@ import torch
 
 from mjfleet.bench.timing import Figure, interleave
 from mjfleet.env.task import Task
-from mjfleet.fleet.machine import usable_cores
+from mjfleet.fleet.planning.machine import usable_cores
 from mjfleet.sim.backend import BackendCfg
 from mjfleet.sim.registry import make_backend
 

@@ -10,7 +10,7 @@ import torch
 
 from mjfleet.env.env import Env
 from mjfleet.env.task import Task
-from mjfleet.fleet.machine import torch_threads
+from mjfleet.fleet.planning.machine import torch_threads
 from mjfleet.sim.backend import BackendCfg
 
 _WORLDS, _SECONDS = 32, 3.0

@@ -27,6 +27,8 @@ class Adaptation:
 
     value: Any
     """For a term's adaptation, a tensor or an array, of fixed shape."""
+    reads_episodes: bool = True
+    """Whether `advance` needs them. Unless some adaptation does, they stay in the shards, and the table is empty."""
 
     def advance(self, latest: Round) -> None:
         raise NotImplementedError

@@ -13,8 +13,8 @@ from mjfleet.evaluation.episodes import Batch, Outcome, run_batch
 from mjfleet.evaluation.matrix import Matrix
 from mjfleet.evaluation.results import Results
 from mjfleet.fleet.cfg import FleetCfg, GroupCfg
-from mjfleet.fleet.machine import Capacity, torch_threads, usable_cores
-from mjfleet.fleet.placement import place_backend, plan_actors
+from mjfleet.fleet.planning.machine import Capacity, torch_threads, usable_cores
+from mjfleet.fleet.planning.placement import place_backend, plan_actors
 from mjfleet.fleet.workers import Job, Workers
 from mjfleet.sim.backend import BackendCfg
 

@@ -45,7 +45,7 @@ class PeriodicEvaluation(Observer):
         record = run.folder.path / "best.json"
         best = json.loads(record.read_text()) if record.exists() else None
         if best is None or (scores["success"], scores["return"]) > (best["success"], best["return"]):
-            replace(subject.checkpoint, worlds=[]).save(run.folder.path / "checkpoints/best.pt")
+            subject.checkpoint.save(run.folder.path / "checkpoints/best.pt")
             run.folder.write_json(record.name, {"iteration": iteration, **scores})
         if self._matrix.cfg.video:
             self._film(self.latest, run.folder.path / f"videos/{iteration:07d}.mp4", run.driver.fleet.workers)
@@ -54,4 +54,4 @@ class PeriodicEvaluation(Observer):
 
     @staticmethod
     def _subject(run: Training) -> Subject:
-        return Subject(f"iteration {run.driver.iteration}", run.driver.checkpoint(run.config), run.driver.policy())
+        return Subject(f"iteration {run.driver.iteration}", run.driver.without_worlds(run.config), run.driver.policy())

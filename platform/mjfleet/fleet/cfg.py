@@ -58,6 +58,8 @@ class FleetCfg:
     """Collect the next round while learning from the last. The policy then lags by one update."""
     balance_every: int | None = None
     """Iterations after which worlds are shared out anew by the actors' speed. Runs then do not repeat exactly."""
+    snapshot_every: int | None = None
+    """Rounds between the snapshots that lost shards come back from, by default 10. Later rounds are run again."""
 
     def __post_init__(self) -> None:
         require(self.num_envs >= 1, "num_envs must be at least 1")
@@ -67,7 +69,8 @@ class FleetCfg:
             "wait_s, timeout_s and replace_s must be positive",
         )
         require(min(self.retries, self.learners or 0) >= 0 < self.learner_cpus, "counts must not be negative")
-        require(self.balance_every is None or self.balance_every > 0, "balance_every must be positive")
+        for name in ("balance_every", "snapshot_every"):
+            require(vars(self)[name] is None or vars(self)[name] > 0, f"{name} must be positive")
         require(
             not (self.inline and (self.address or self.learners or self.colocate)),
             "address, learners and colocate need Ray, not inline",
@@ -80,5 +83,5 @@ class FleetCfg:
         require(not (self.inline and any(group.resources for group in self.groups)), "resources need Ray, not inline")
 
     def require_no_training(self, what: str) -> None:
-        for name in ("learners", "colocate", "overlap", "balance_every"):
+        for name in ("learners", "colocate", "overlap", "balance_every", "snapshot_every"):
             require(not getattr(self, name), f"fleet.{name} is for training, and would do nothing in {what}")

@@ -1,8 +1,9 @@
 """A task's shards, kept alive on the workers."""
 
+import logging
 import time
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeVar
@@ -13,15 +14,19 @@ from torch import Tensor
 from mjfleet.env.task import Task
 from mjfleet.errors import RunError, require
 from mjfleet.fleet.cfg import FleetCfg
-from mjfleet.fleet.footprint import require_room, with_memory
-from mjfleet.fleet.host import Worker, WorkerFailure
-from mjfleet.fleet.placement import interleave_worlds, learner_actors, plan_actors
+from mjfleet.fleet.history import History, Snapshots
+from mjfleet.fleet.host import Arguments, Request
+from mjfleet.fleet.planning.footprint import require_room, with_memory
+from mjfleet.fleet.planning.placement import interleave_worlds, learner_actors, plan_actors
 from mjfleet.fleet.ray_runtime import connect
-from mjfleet.fleet.shard import Shard, ShardFactory, open_shard
+from mjfleet.fleet.routes import Route, Router
+from mjfleet.fleet.shard import Shard, ShardFactory, ShardPlacement, open_shard
+from mjfleet.fleet.store import Lost, Stored, WorkerFailure
 from mjfleet.fleet.workers import Workers
 from mjfleet.scene.variants.assignment import apportion
-from mjfleet.sim.backend import BackendCfg, Snapshot, rows_of
+from mjfleet.sim.backend import BackendCfg
 
+log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 
@@ -34,16 +39,13 @@ def checked_ids(world_ids: Sequence[int] | np.ndarray | Tensor, num_envs: int) -
 
 
 @dataclass
-class ShardPlacement:
-    """Where a shard is. Its worlds stay together when it moves, so that its rounding stays the same."""
+class Reply:
+    """What the shards gave for a request."""
 
-    world_ids: np.ndarray
-    backend: BackendCfg
-    actor: int
-    home: int
-    """The actor that it was planned for, and goes back to."""
-    worker: Worker | None = None
-    """The worker that holds the shard in its present state, if any does."""
+    request: Any
+    """A reference to it."""
+    answer: Any
+    kept: list[Stored]
 
 
 class Fleet:
@@ -52,15 +54,18 @@ class Fleet:
     def __init__(
         self, task: Task, cfg: FleetCfg, backend: BackendCfg, learner_device: str = "cpu", steps: int = 1
     ) -> None:
-        self.cfg, self._task, self.capacity = cfg, task, connect(cfg)
+        self.cfg, self.task, self.capacity = cfg, task, connect(cfg)
         self.actors = with_memory(plan_actors(cfg, backend, self.capacity, learner_device), task, steps)
         extra, self.learner_actors = learner_actors(cfg, self.actors, learner_device, self.capacity)
         if not self.capacity.cluster:
             require_room([*self.actors, *extra], cfg.inline)
         self.workers = Workers(cfg, [*self.actors, *extra], self.capacity)
-        self.snapshots: list[Snapshot] | None = None
-        """The state that lost shards come back in. With None there is no such state, and a loss is an error."""
+        self.history: History | None = None
+        """What lost shards come back from. With None, a loss is an error."""
         self.shard_factory: ShardFactory = Shard
+        self.before_stop: Callable[[], None] = lambda: None
+        """The last chance to take something from the cluster, unless an error ends the fleet."""
+        self._router = Router(self.workers)
         self._slowest: dict[Callable[..., Any], float] = {}  # s
         self.shards = self._place_shards()
 
@@ -68,61 +73,79 @@ class Fleet:
         self.workers.__enter__()
         return self
 
-    def __exit__(self, *error: object) -> None:
-        self.workers.__exit__()
+    def __exit__(self, *error: Any) -> None:
+        try:
+            if not any(error):
+                self.before_stop()
+        finally:
+            self.workers.__exit__()
 
-    def each(self, method: Callable[..., T], *args: Any, meanwhile: Callable[[], None] | None = None) -> list[T]:
+    def each(self, function: Callable[..., T], *args: Any) -> list[T]:
         """Call a function of a shard on all shards at once."""
-        return self.call(method, dict.fromkeys(range(len(self.shards)), args), meanwhile)
+        answers = self.ask(Request(function, args)).answer
+        return [answers[key] for key in range(len(self.shards))]
 
-    def call(
+    def call(self, function: Callable[..., T], arguments: Arguments) -> list[T]:
+        """The same on some shards, each with its own arguments."""
+        answers = self.ask(Request(function), arguments).answer
+        return [answers[key] for key in arguments]
+
+    def ask(
         self,
-        method: Callable[..., T],
-        arguments: Mapping[int, tuple[Any, ...]],
+        request: Request,
+        arguments: Arguments | None = None,
+        readers: Mapping[int, int] | None = None,
         meanwhile: Callable[[], None] | None = None,
-    ) -> list[T]:
-        """Call a method on some shards, and `meanwhile` here. Lost shards are restored and called again."""
-        results, attempts, todo = dict[int, T](), Counter[Any](), list(arguments)
+    ) -> Reply:
+        """Have shards serve a request, and call `meanwhile` here. Lost shards are restored and asked again.
+
+        `readers` has the shards that keep a value, each with a number for whoever will fetch it.
+        """
+        workers, attempts, answers, kept = self.workers, Counter[Any](), [], []
+        todo = dict(dict.fromkeys(range(len(self.shards)), ()) if arguments is None else arguments)
+        stored, relay = workers.store.put(request) if request.args else request, True
         while todo:
-            calls = {key: self._submit(key, method, arguments[key]) for key in todo}
+            restored = self._restore(todo, attempts)
+            # Only training's rounds are alike from call to call, and not a shard's first.
+            routine = self.history is not None and not restored
+            slowest = self._slowest.get(request.function) if routine else None
+            started, seconds = time.monotonic(), workers.timeout(slowest)
+            routes = self._router.send(stored, self.shards, todo, readers or {}, seconds if relay else None)
             if meanwhile is not None:
                 meanwhile()
-                meanwhile = None
-            # Only training's rounds are alike from call to call, and not one that builds its shard first.
-            routine = self.snapshots is not None and all(len(futures) == 1 for futures in calls.values())
-            started, deadline = time.monotonic(), self.workers.deadline(self._slowest.get(method) if routine else None)
-            failures: dict[int, WorkerFailure] = {}
-            for key, futures in calls.items():
-                try:
-                    results[key] = [self.workers.result(future, deadline) for future in futures][-1]
-                except WorkerFailure as failure:
-                    failures.setdefault(self.shards[key].actor, failure)
-            if routine and not failures:
-                self._slowest[method] = max(self._slowest.get(method, 0.0), time.monotonic() - started)
-            # Also the shards that answered before their worker failed, since their new state went with it.
-            todo = [key for key in arguments if self.shards[key].actor in failures]
-            if failures and self.snapshots is None:
-                actor, failed = next(iter(failures.items()))
-                raise RunError(f"actor {actor} failed, and there is no snapshot to restore it from:\n{failed}")
-            if failures:
-                self.workers.replace(failures, attempts)
-        return [results[key] for key in arguments]
+                started, meanwhile = time.monotonic(), None
+            failed = []
+            for route, answer in zip(routes, workers.store.get([r.answer for r in routes], seconds), strict=True):
+                if isinstance(answer, WorkerFailure):
+                    failed.append((route, answer))
+                else:
+                    answers.append(answer)
+                    kept += route.kept
+            if routine and not failed:
+                self._slowest[request.function] = max(slowest or 0.0, time.monotonic() - started)
+            if failed:
+                self._recover(failed, seconds, attempts)
+            # Asked one by one, an actor that raises shows who it is.
+            todo, relay = {key: todo[key] for route, _ in failed for key in route.keys}, False
+        return Reply(stored, request.combine(answers), kept)
 
     def leaving(self) -> list[int]:
         """The actors on draining nodes, if enough others are there to take over."""
         draining = self.workers.draining()
         return draining if len(self.workers.live) - len(draining) >= max(1, len(self.learner_actors)) else []
 
-    def grow_back(self) -> None:
-        """Give actors that have returned their shards again. The snapshots must be up to date."""
+    def returning(self) -> bool:
+        """Take back the actors that have found room. Returns whether `grow_back` has shards to move."""
         self.workers.readmit()
         live = self.workers.live
-        if any(number in live and not len(actor.world_ids) for number, actor in enumerate(self.actors)):
-            # The worlds were shared out anew while it was away.
-            first_plan = self.workers.actors[: len(self.actors)]
-            planned = [len(actor.world_ids) if number in live else 0 for number, actor in enumerate(first_plan)]
-            sizes = apportion(planned, self._task.num_envs - sum(map(bool, planned))) + np.sign(planned)
-            self.redistribute(dict(enumerate(sizes.tolist())))
+        return self._idle() or any(shard.actor != shard.home and shard.home in live for shard in self.shards)
+
+    def grow_back(self) -> None:
+        """Give actors that have returned their shards again."""
+        live = self.workers.live
+        if self._idle():
+            first_plan = enumerate(self.workers.actors[: len(self.actors)])
+            self.redistribute({number: len(actor.world_ids) for number, actor in first_plan if number in live})
         for key, shard in enumerate(self.shards):
             if shard.actor != shard.home and shard.home in live:
                 if shard.actor in live:
@@ -130,15 +153,21 @@ class Fleet:
                 shard.actor, shard.backend, shard.worker = shard.home, self.actors[shard.home].backend, None
 
     def rewind(self) -> None:
-        """Have every shard start its next call from the snapshots."""
+        """Have every shard start its next call from the history."""
         for shard in self.shards:
             shard.worker = None
 
-    def redistribute(self, sizes: Mapping[int, int]) -> None:
-        """Share the worlds out anew, so many to each actor."""
+    def sizes(self, weights: Mapping[int, float]) -> dict[int, int]:
+        """A world for each of some actors, and the others by their weights."""
+        shares = apportion(list(weights.values()), self.task.num_envs - len(weights))
+        return dict(zip(weights, (1 + shares).tolist(), strict=True))
+
+    def redistribute(self, weights: Mapping[int, float]) -> None:
+        """Share the worlds out anew among some actors."""
         for key, shard in enumerate(self.shards):
             if shard.actor in self.workers.live:
                 self.workers.live[shard.actor].submit("drop", key)
+        sizes = self.sizes(weights)
         shares = interleave_worlds([sizes.get(actor, 0) for actor in range(len(self.actors))])
         self.actors = [replace(actor, world_ids=ids) for actor, ids in zip(self.actors, shares, strict=True)]
         self.shards = self._place_shards()
@@ -150,30 +179,96 @@ class Fleet:
             if shard.actor in self.workers.live
         ]
 
+    def _idle(self) -> bool:
+        """Whether an actor has no worlds, since they were shared out anew while it was away."""
+        return any(not len(actor.world_ids) and n in self.workers.live for n, actor in enumerate(self.actors))
+
     def _place_shards(self) -> list[ShardPlacement]:
         """An actor has one shard for each topology."""
         return [
             ShardPlacement(ids, actor.backend, number, home=number)
             for number, actor in enumerate(self.actors)
-            for ids in (self._task.split(actor.world_ids) if len(actor.world_ids) else ())
+            for ids in (self.task.split(actor.world_ids) if len(actor.world_ids) else ())
         ]
 
-    def _submit(self, key: int, method: Callable[..., Any], args: tuple[Any, ...]) -> list[Future[Any]]:
-        shard, futures = self.shards[key], []
-        if shard.actor not in self.workers.live:
+    def _recover(self, failed: Sequence[tuple[Route, WorkerFailure]], seconds: float, attempts: Counter[Any]) -> None:
+        """Replace the actors at fault. Any shard of a failed route may have moved on, so all of them start again."""
+        failures, suspects = dict[int, WorkerFailure](), dict[int, Future[Any]]()
+        for route, failure in failed:
+            for key in route.keys:
+                self.shards[key].worker = None
+            workers = dict(zip(route.shards, route.workers, strict=True))
+            unreplaced = {actor: item for actor, item in workers.items() if self.workers.live.get(actor) is item}
+            if len(workers) == 1:
+                failures |= dict.fromkeys(unreplaced, failure)
+            elif self.history is None:
+                failures[next(iter(workers))] = failure
+            else:
+                suspects |= {actor: worker.submit("address") for actor, worker in unreplaced.items()}
+                log.warning("The shards of %d actors start again. %s", len(workers), failure.reason)
+        deadline = time.monotonic() + 2 * seconds  # a relay may wait as long as the driver has, and then answer
+        for actor, answer in suspects.items():
+            try:
+                self.workers.result(answer, deadline)
+            except WorkerFailure as failure:
+                failures[actor] = failure
+        self._replace(failures, attempts)
+
+    def _replace(self, failures: Mapping[int, WorkerFailure], attempts: Counter[Any]) -> None:
+        if failures and self.history is None:
+            actor, failure = next(iter(failures.items()))
+            raise RunError(f"actor {actor} failed, and there is no snapshot to restore it from:\n{failure}")
+        if failures:
+            self.workers.replace(failures, attempts)
+
+    def _restore(self, keys: Collection[int], attempts: Counter[Any]) -> bool:
+        """Build those of some shards that no worker holds. Returns whether there were any."""
+        restored = False
+        while stale := [key for key in keys if not self._is_held(self.shards[key])]:
+            snapshots = self.history.newest if self.history else None
+            rounds = self.history.rounds_since(snapshots) if self.history and snapshots else []
+            if rounds:
+                log.info("%d shards come back from snapshots, and run %d rounds again.", len(stale), len(rounds))
+            futures = {key: self._open(key, snapshots, rounds) for key in stale}
+            for_a_round = self.workers.timeout(max(self._slowest.values(), default=None))
+            deadline, failures = self.workers.deadline() + len(rounds) * for_a_round, dict[int, WorkerFailure]()
+            for key, future in futures.items():
+                try:
+                    self.workers.result(future, deadline)
+                    self.shards[key].worker = self.workers.live[self.shards[key].actor]
+                except Lost:
+                    assert self.history and snapshots
+                    self.history.forget(snapshots)
+                except WorkerFailure as failure:
+                    failures.setdefault(self.shards[key].actor, failure)
+            if self.history and self.history.newest is not snapshots:
+                log.warning("Snapshots were lost with all their copies, so older ones serve.")
+            self._replace(failures, attempts)
+            restored = True
+        return restored
+
+    def _open(self, key: int, snapshots: Snapshots | None, rounds: Sequence[Any]) -> Future[Any]:
+        shard, workers = self.shards[key], self.workers
+        if shard.actor not in workers.live:
             self._move(shard)
-        worker = self.workers.live[shard.actor]
-        if shard.worker is not worker:
-            blueprint, shard.worker = self._task.blueprint(shard.world_ids, shard.backend), worker
-            state = [
-                rows_of(snapshot, np.isin(snapshot["world_ids"], shard.world_ids)) for snapshot in self.snapshots or ()
-            ]
-            threads = self.workers.actors[shard.actor].threads
-            futures.append(worker.submit("create", key, open_shard, self.shard_factory, blueprint, threads, state))
-        return [*futures, worker.submit("call", key, method, *args)]
+        variants = snapshots.variants if snapshots else self.task.variants
+        blueprint = self.task.blueprint(shard.world_ids, shard.backend, variants[shard.world_ids])
+        recipe = self.shard_factory, blueprint, workers.actors[shard.actor].threads
+        state = snapshots.of(shard.world_ids) if snapshots else [], rounds, workers.store, self.fetch_seconds
+        return workers.live[shard.actor].submit("create", key, open_shard, *recipe, *state)
+
+    @property
+    def fetch_seconds(self) -> float:
+        """To wait for a stored value: short of the time in which the actor that waits must answer."""
+        return self.workers.timeout() / 4
+
+    def _is_held(self, shard: ShardPlacement) -> bool:
+        return shard.worker is not None and shard.worker is self.workers.live.get(shard.actor)
 
     def _move(self, shard: ShardPlacement) -> None:
         """To the live actor with the fewest worlds. Without a GPU left, Warp carries on on its cpu device."""
+        if not self.workers.live:
+            raise RunError("no actor is left to hold the worlds")
         if not any(self.actors[actor].gpus for actor in self.workers.live if actor < len(self.actors)):
             shard.backend = replace(shard.backend, device="cpu")
         able = self.workers.able(on_gpu=shard.backend.device == "cuda")

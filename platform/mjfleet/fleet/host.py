@@ -2,22 +2,34 @@
 
 import os
 import socket
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from mjfleet.errors import RunError
-from mjfleet.fleet.machine import torch_threads
+from mjfleet.fleet.planning.machine import torch_threads
+from mjfleet.fleet.store import Lost, Store, WorkerFailure
+from mjfleet.fleet.wire import Parcel
+
+Arguments = Mapping[int, tuple[Any, ...]]
+"""Shards by key, each with the arguments that it alone gets."""
 
 
-class WorkerFailure(RunError):
-    """A worker died, hung or raised. Another may do better."""
+@dataclass(frozen=True)
+class Request:
+    """A call that many shards make."""
 
-    def __init__(self, message: str, raised: bool = False) -> None:
-        super().__init__(message)
-        self.raised = raised
-        """Whether it was an exception in the worker's code, which is likely to come again."""
+    function: Callable[..., Any]
+    args: tuple[Any, ...] = ()
+    merge: Callable[[list[Any]], Any] | None = None
+    """Makes one answer of several, or of several merged ones. Without it, the answers come by key."""
+    keep: Callable[[Any], Any] | None = None
+    """A function of the shard after the call, whose value stays in the object store."""
+
+    def combine(self, answers: Sequence[Any]) -> Any:
+        if self.merge is None:
+            return {key: value for answer in answers for key, value in answer.items()}
+        return answers[0] if len(answers) == 1 else self.merge(list(answers))
 
 
 @dataclass(frozen=True)
@@ -30,6 +42,8 @@ class Local:
 
 class Host:
     """Keeps objects, shards mostly, in one process, and calls functions on them."""
+
+    store = Store()
 
     def __init__(self) -> None:
         self._objects: dict[Hashable, Any] = {}
@@ -46,8 +60,35 @@ class Host:
     def call(self, key: Hashable, function: Callable[..., Any], *args: Any) -> Any:
         return self.run(function, self._objects[key], *args)
 
+    def serve(self, request: Request, shards: Arguments, parcels: Sequence[Sequence[int]]) -> tuple[Any, ...]:
+        """The shards' combined answer, and then a `Parcel` of kept values for each list of keys."""
+        answers = {key: self.call(key, request.function, *request.args, *own) for key, own in shards.items()}
+        answer = request.combine(list(answers.values())) if request.merge else answers
+        keep = request.keep or (lambda shard: None)
+        return answer, *(Parcel({key: self.call(key, keep) for key in keys}) for keys in parcels)
+
+    def relay(
+        self, request: Request, shards: Sequence[Arguments], parcels: Sequence[Sequence[int]], seconds: float
+    ) -> tuple[Any, ...]:
+        """The same for this host's shards, which come first, and those of each of its `neighbours`."""
+        kept = {key for keys in parcels for key in keys}
+        stored, own_kept = self.store.put(request), [[key for key in own if key in kept] for own in shards]
+        others = zip(self._objects["neighbours"], shards[1:], own_kept[1:], strict=True)
+        asked = [worker.references(2, "serve", stored, own, [keys]) for worker, own, keys in others]
+        results = list(self.serve(request, shards[0], own_kept[:1]))
+        results += self.store.get([reference for pair in asked for reference in pair], seconds)
+        if failure := next((item for item in results if isinstance(item, WorkerFailure)), None):
+            raise failure
+        values = {key: value for parcel in results[1::2] for key, value in parcel.content.items()}
+        return request.combine(results[::2]), *(Parcel({key: values[key] for key in keys}) for keys in parcels)
+
     def drop(self, key: Hashable) -> None:
         self._objects.pop(key, None)
+
+    def several(self, count: int, method: str, *args: Any) -> Any:
+        """Ray wants a tuple from a call with several results, and the result itself from a call with one."""
+        results = getattr(self, method)(*args)
+        return results if count > 1 else results[0]
 
     def address(self) -> dict[str, Any]:
         return {"node": socket.gethostname(), "pid": os.getpid()}
@@ -57,8 +98,8 @@ class Worker(Protocol):
     def submit(self, method: str, *args: Any) -> Future[Any]:
         """Call a method of the worker's `Host`. Calls run in the order they were made."""
 
-    def reference(self, method: str, *args: Any) -> Any:
-        """The same, for a result that goes straight to another worker as an argument."""
+    def references(self, count: int, method: str, *args: Any) -> Sequence[Any]:
+        """The same for a method that gives `count` results, which stay in the store."""
 
     def stop(self) -> None: ...
 
@@ -71,10 +112,13 @@ class InlineWorker:
 
     def submit(self, method: str, *args: Any) -> Future[Any]:
         future: Future[Any] = Future()
-        future.set_result(self.reference(method, *args))
+        try:
+            future.set_result(getattr(self._host, method)(*args))
+        except Lost as lost:
+            future.set_exception(lost)
         return future
 
-    def reference(self, method: str, *args: Any) -> Any:
+    def references(self, count: int, method: str, *args: Any) -> Sequence[Any]:
         return getattr(self._host, method)(*args)
 
     def stop(self) -> None:

@@ -10,9 +10,9 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from mjfleet.errors import ConfigError, RunError
-from mjfleet.fleet.autoscaler import autoscaler_config, cluster_capacity
 from mjfleet.fleet.cfg import FleetCfg
-from mjfleet.fleet.machine import Capacity, local_capacity
+from mjfleet.fleet.planning.autoscaler import autoscaler_config, cluster_capacity
+from mjfleet.fleet.planning.machine import Capacity, local_capacity
 
 _TOKEN = secrets.token_hex(32)  # one for the life of this process, because Ray caches it
 _embedded = ExitStack()

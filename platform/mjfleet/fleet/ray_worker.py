@@ -14,15 +14,43 @@ import ray
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
 from mjfleet.errors import ConfigError, RunError
-from mjfleet.fleet.footprint import ACTOR_BYTES
-from mjfleet.fleet.host import Host, WorkerFailure
-from mjfleet.fleet.machine import code_fingerprint
-from mjfleet.fleet.placement import ActorSpec
+from mjfleet.fleet.host import Host
+from mjfleet.fleet.planning.footprint import ACTOR_BYTES
+from mjfleet.fleet.planning.machine import code_fingerprint
+from mjfleet.fleet.planning.placement import ActorSpec
+from mjfleet.fleet.store import Store, WorkerFailure
 
 log = logging.getLogger(__name__)
 
 
+class RayStore(Store):
+    """What a call returns belongs to the caller and lies on the node that made it, so it outlives the actor."""
+
+    def put(self, value: Any) -> Any:
+        return ray.put(value)
+
+    def get(self, references: Sequence[Any], seconds: float) -> list[Any]:
+        deadline = time.monotonic() + seconds
+        try:
+            return ray.get(list(references), timeout=seconds)
+        except ray.exceptions.RayError:
+            return [self._value(reference, max(0.0, deadline - time.monotonic())) for reference in references]
+
+    @staticmethod
+    def _value(reference: Any, seconds: float) -> Any:
+        try:
+            return ray.get(reference, timeout=seconds)
+        except ray.exceptions.GetTimeoutError:
+            return WorkerFailure("It gave no answer in time (fleet.timeout_s).")
+        except ray.exceptions.RayError as error:
+            if isinstance(failure := _translate(error), WorkerFailure):
+                return failure
+            raise failure from error
+
+
 class RayHost(Host):
+    store = RayStore()
+
     def __init__(self, import_paths: Sequence[str]) -> None:
         super().__init__()
         sys.path += [path for path in import_paths if path not in sys.path]
@@ -40,6 +68,10 @@ class RayWorker:
         # A private Ray has no other users, so its cores need no booking.
         needs = {"num_cpus": actor.threads if place else 0, "num_gpus": actor.gpus, "resources": actor.resources}
         self._actor = ray.remote(RayHost).options(**needs, scheduling_strategy=place).remote(paths)
+        self._callers: dict[int, Any] = {}  # by the number of results; Ray is slow to make one
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_actor": self._actor, "_callers": {}}
 
     def submit(self, method: str, *args: Any) -> Future[Any]:
         answer: Future[Any] = Future()
@@ -50,21 +82,17 @@ class RayWorker:
             else:
                 answer.set_result(done.result())
 
-        self.reference(method, *args).future().add_done_callback(deliver)
+        getattr(self._actor, method).remote(*args).future().add_done_callback(deliver)
         return answer
 
-    def reference(self, method: str, *args: Any) -> Any:
-        return getattr(self._actor, method).remote(*args)
+    def references(self, count: int, method: str, *args: Any) -> Sequence[Any]:
+        if count not in self._callers:
+            self._callers[count] = self._actor.several.options(num_returns=count)
+        references = self._callers[count].remote(count, method, *args)
+        return references if count > 1 else [references]
 
     def stop(self) -> None:
         ray.kill(self._actor)
-
-
-def resolve(reference: Any, seconds: float) -> Any:
-    try:
-        return ray.get(reference, timeout=seconds) if isinstance(reference, ray.ObjectRef) else reference
-    except ray.exceptions.RayError as error:
-        raise _translate(error) from error
 
 
 def draining_nodes() -> set[str]:

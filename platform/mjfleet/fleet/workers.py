@@ -11,10 +11,11 @@ from typing import Any, Self, TypeVar
 
 from mjfleet.errors import RunError, require
 from mjfleet.fleet.cfg import FleetCfg
-from mjfleet.fleet.host import InlineWorker, Worker, WorkerFailure
-from mjfleet.fleet.machine import Capacity, code_fingerprint
-from mjfleet.fleet.placement import ActorSpec
+from mjfleet.fleet.host import InlineWorker, Worker
+from mjfleet.fleet.planning.machine import Capacity, code_fingerprint
+from mjfleet.fleet.planning.placement import ActorSpec
 from mjfleet.fleet.ray_runtime import embedded_ray
+from mjfleet.fleet.store import Store, WorkerFailure
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -40,9 +41,9 @@ class Workers:
         self.live: dict[int, Worker] = {}
         """By actor. An actor that waits for a machine has none."""
         self.addresses: dict[int, dict[str, Any]] = {}
-        self.restarts = 0
+        self.restarts, self.store = 0, Store()
         self._awaited: dict[int, tuple[Worker, Future[Any]]] = {}  # started, with the answer that shows it is up
-        self._node_ids: dict[int, str | None] = {}
+        self.node_ids: dict[int, str | None] = {}
         self._drained: set[int] = set()  # their room is still booked on a node that is about to go
         self._draining_nodes: Callable[[], Collection[str]] = frozenset
         self._next_drain_check = 0.0
@@ -116,10 +117,10 @@ class Workers:
         if time.monotonic() < self._next_drain_check:
             return []
         self._next_drain_check, nodes = time.monotonic() + _DRAIN_CHECK_S, self._draining_nodes()
-        for actor in [actor for actor in self._drained if self._node_ids[actor] not in nodes]:
+        for actor in [actor for actor in self._drained if self.node_ids[actor] not in nodes]:
             self._drained.remove(actor)
             self._start_awaited(actor)
-        return [actor for actor in self.live if self._node_ids[actor] in nodes]
+        return [actor for actor in self.live if self.node_ids[actor] in nodes]
 
     def retire(self, actors: Sequence[int]) -> None:
         """Stop actors on a draining node. They start again once it is gone."""
@@ -134,7 +135,7 @@ class Workers:
         if attempts[who, failure.raised] > (min(1, self.cfg.retries) if failure.raised else self.cfg.retries):
             raise RunError(f"{who} failed {attempts[who, failure.raised]} times at the same work:\n{failure}")
         self.restarts += 1
-        log.warning("Replacing %s. %s", who, str(failure).splitlines()[-1 if failure.raised else 0])
+        log.warning("Replacing %s. %s", who, failure.reason)
 
     def able(self, on_gpu: bool) -> list[int]:
         """The live actors that can do some work. Those with a GPU take other work only if no one else can."""
@@ -176,6 +177,7 @@ class Workers:
             cleanup.enter_context(embedded_ray(len(self.actors)))
         from mjfleet.fleet import ray_worker  # only now, since Ray reads its settings when first imported
 
+        self.store = ray_worker.RayStore()
         if self.on_one_machine:
             missing = ray_worker.shortfall([ray_worker.bundle_of(actor, shared=False) for actor in self.actors])
             require(not missing, f"the fleet does not fit on this machine. {missing}")
@@ -215,4 +217,4 @@ class Workers:
             "run with scripts/submit, which sends this tree to every node.",
         )
         self.addresses[actor] = {"node": address["node"], "pid": address["pid"]}
-        self._node_ids[actor] = address.get("node_id")
+        self.node_ids[actor] = address.get("node_id")

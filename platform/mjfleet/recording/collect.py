@@ -5,7 +5,7 @@ import numpy as np
 from mjfleet.errors import require
 from mjfleet.evaluation.evaluate import run_batches
 from mjfleet.evaluation.matrix import Matrix
-from mjfleet.fleet.machine import available_memory
+from mjfleet.fleet.planning.machine import available_memory
 from mjfleet.fleet.workers import Workers
 from mjfleet.recording.episodes import record_batch
 from mjfleet.recording.table import Table, join_tables

@@ -112,8 +112,9 @@ class Folder:
         """Upload what has changed. A failure is a warning, since the next call will make up for it."""
         if not self._remote:
             return True
-        (filesystem, root), stamps = self._remote, self._stamps()
+        filesystem, root = self._remote
         try:
+            stamps = self._stamps()
             # Checkpoints go last, so that the metrics up there always reach as far as they do.
             for name in sorted(stamps, key=lambda name: name.endswith(".pt")):
                 if self._uploaded.get(name) != stamps[name]:

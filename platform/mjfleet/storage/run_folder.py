@@ -108,7 +108,6 @@ class RunFolder(Folder):
         checkpoint.save(self.path / f"checkpoints/{checkpoint.iteration:07d}.pt")
         for old in checkpoint_files(self.path)[: -self.cfg.keep_checkpoints]:
             old.unlink()
-        self.sync()
 
     def _rows_until(self, iteration: int) -> list[str]:
         file = self.path / "metrics.jsonl"

@@ -2,13 +2,12 @@
 
 import logging
 from collections import Counter
-from collections.abc import Sequence
 
 import numpy as np
 
 from mjfleet.fleet.fleet import Fleet
-from mjfleet.scene.variants.assignment import apportion
-from mjfleet.training.rounds import Fragment
+from mjfleet.fleet.snapshots import Snapshotter
+from mjfleet.training.summary import Summary
 
 log = logging.getLogger(__name__)
 
@@ -16,18 +15,21 @@ _WORTHWHILE = 0.9  # moving worlds rebuilds the shards, so a round must get at l
 
 
 class Balancer:
-    def __init__(self, fleet: Fleet) -> None:
-        self._fleet = fleet
+    def __init__(self, fleet: Fleet, snapshots: Snapshotter) -> None:
+        self._fleet, self._snapshots = fleet, snapshots
         self._rounds: list[dict[int, float]] = []
 
-    def observe(self, fragments: Sequence[Fragment]) -> dict[str, float]:
+    def observe(self, summary: Summary) -> dict[str, float]:
         """Take in a round, and return its metrics by actor."""
         fleet, worlds, steps = self._fleet, Counter[int](), Counter[int]()
         seconds = dict.fromkeys((shard.actor for shard in fleet.shards), 0.0)
-        for shard, fragment in zip(fleet.shards, fragments, strict=True):
-            worlds[shard.actor] += len(shard.world_ids)
-            steps[shard.actor] += fragment.steps
-            seconds[shard.actor] += fragment.seconds
+        rows, actor_of = summary.shards.columns(), {int(shard.world_ids[0]): shard.actor for shard in fleet.shards}
+        columns = (rows[name].tolist() for name in ("shard", "worlds", "steps", "seconds"))
+        for first_world, own_worlds, own_steps, own_seconds in zip(*columns, strict=True):
+            actor = actor_of[first_world]
+            worlds[actor] += own_worlds
+            steps[actor] += own_steps
+            seconds[actor] += own_seconds
         speeds = {actor: steps[actor] / seconds[actor] for actor in seconds}
         if fleet.cfg.balance_every:
             self._rounds.append(speeds)
@@ -42,8 +44,10 @@ class Balancer:
         actors, rounds, self._rounds = list(worlds), self._rounds, []
         # Medians, since a first round includes compiling.
         speeds = np.array([np.median([row[actor] for row in rounds if actor in row]) for actor in actors])
-        sizes = 1 + apportion(speeds, worlds.total() - len(actors))
+        weights = dict(zip(actors, speeds.tolist(), strict=True))
+        sizes = np.array(list(self._fleet.sizes(weights).values()))
         usable = all(actor < len(self._fleet.actors) for actor in actors)  # not while a learner's actor has a shard
         if usable and (sizes / speeds).max() < _WORTHWHILE * (np.array(list(worlds.values())) / speeds).max():
             log.info("By their speeds, the actors now have %s worlds.", sizes.tolist())
-            self._fleet.redistribute(dict(zip(actors, sizes.tolist(), strict=True)))
+            self._snapshots.take()  # shards of other sizes would not run earlier rounds again with the same rounding
+            self._fleet.redistribute(weights)

@@ -3,28 +3,33 @@
 import json
 import logging
 import zipfile
-from collections import Counter
-from collections.abc import Sequence
+from collections import Counter, deque
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import mujoco
 import numpy as np
 
 from mjfleet.commands import command_line
 from mjfleet.env.divergence.inspection import Divergence
-from mjfleet.env.env import Episodes
 from mjfleet.env.task import Task
 from mjfleet.errors import ConfigError
 from mjfleet.storage.files import write_atomically
 from mjfleet.storage.folder import Folder, fetch
 from mjfleet.text import read_text
-from mjfleet.training.rounds import Fragment
+from mjfleet.training.summary import DIVERGED_WORLDS, Summary
 
 log = logging.getLogger(__name__)
 
 _KEPT, _CAUSES = 3, 8  # of each cause, and how many causes
 _WINDOW, _FEWEST = 2000, 16  # episodes that the share of divergences is taken over
+
+
+class _Endings(NamedTuple):
+    episodes: int
+    diverged: int
+    diverged_worlds: list[int]
 
 
 class Divergences:
@@ -36,7 +41,7 @@ class Divergences:
         self._inspected: dict[str, list[Divergence]] = {}
         self._unsaved: list[Divergence] = []
         self._commands: dict[str, str] = {}
-        self._worlds, self._diverged = np.zeros(0, dtype=int), np.zeros(0, dtype=bool)
+        self._rounds = deque[_Endings]()  # the latest in which episodes ended, enough to fill the window
 
     @property
     def known(self) -> tuple[str, ...] | None:
@@ -45,17 +50,19 @@ class Divergences:
             return None
         return tuple(cause for cause, found in self._inspected.items() if len(found) >= _KEPT)
 
-    def observe(self, fragments: Sequence[Fragment], episodes: Episodes) -> dict[str, float]:
+    def observe(self, summary: Summary) -> dict[str, float]:
         """Take in a round, and return its metrics."""
-        counts = sum((Counter(fragment.causes) for fragment in fragments), Counter[str]())
+        counts = Counter(summary.causes)
         self.counts += counts
-        for divergence in [item for fragment in fragments for item in fragment.divergences]:
+        for divergence in summary.divergences:
             if len(found := self._inspected.setdefault(divergence.cause, [])) < _KEPT:
                 found.append(divergence)
                 self._unsaved.append(divergence)
-        if episodes:
-            self._worlds = np.append(self._worlds, episodes["world"])[-_WINDOW:]
-            self._diverged = np.append(self._diverged, episodes["termination/diverged"])[-_WINDOW:]
+        if totals := summary.totals.columns():
+            self._rounds.append(_Endings(int(totals["count"].sum()), counts.total(), summary.diverged_worlds))
+            ended = sum(item.episodes for item in self._rounds)
+            while ended - self._rounds[0].episodes >= _WINDOW:
+                ended -= self._rounds.popleft().episodes
         return {f"diverged/{cause}": counts[cause] for cause in self.counts}
 
     def save(self, folder: Folder) -> None:
@@ -77,12 +84,13 @@ class Divergences:
 
     def reason_to_stop(self) -> str | None:
         """Most recent episodes diverged, and not just in a few worlds whose short episodes outnumber the rest."""
-        count, worlds = int(self._diverged.sum()), len(np.unique(self._worlds[self._diverged]))
-        widespread = worlds >= min(max(2, self._task.num_envs / 4), _WINDOW / 4, self._task.num_envs)
-        if count < _FEWEST or 2 * count <= len(self._diverged) or not widespread:
+        count, ended = sum(item.diverged for item in self._rounds), sum(item.episodes for item in self._rounds)
+        worlds = len({world for item in self._rounds for world in item.diverged_worlds})
+        widespread = worlds >= min(max(2, self._task.num_envs / 4), DIVERGED_WORLDS, self._task.num_envs)
+        if count < _FEWEST or 2 * count <= ended or not widespread:
             return None
         causes = ", ".join(f"{number} by {cause}" for cause, number in self.counts.most_common())
-        summary = f"most episodes diverge: {count} of the last {len(self._diverged)}. In all, {causes}."
+        summary = f"most episodes diverge: {count} of the last {ended}. In all, {causes}."
         first = next(
             (self._inspected[cause][0] for cause, _ in self.counts.most_common() if cause in self._commands), None
         )

@@ -1,10 +1,12 @@
 """The rounds of a training run. The driver knows no algorithm by name."""
 
+import copy
 import logging
 import math
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,12 +15,14 @@ import torch
 
 from mjfleet.env.adaptation import Adaptation, Round
 from mjfleet.env.cfg import EnvCfg
-from mjfleet.env.env import join_episodes
 from mjfleet.env.interface import Interface
 from mjfleet.env.randomization.effects import masked_frictions
 from mjfleet.env.released import task_for
-from mjfleet.fleet.fleet import Fleet, checked_ids
-from mjfleet.fleet.footprint import require_room_to_plan
+from mjfleet.fleet.fleet import Fleet, Reply, checked_ids
+from mjfleet.fleet.host import Request
+from mjfleet.fleet.planning.footprint import require_room_to_plan
+from mjfleet.fleet.snapshots import Snapshotter
+from mjfleet.fleet.store import Lost
 from mjfleet.learn.networks import host_weights
 from mjfleet.learn.policy import Spaces, StoredPolicy, describe_policy
 from mjfleet.learn.rollout import Rollout
@@ -30,8 +34,9 @@ from mjfleet.training.divergences import Divergences
 from mjfleet.training.draws import DrawHistory
 from mjfleet.training.learners import Experience, Learners, Recipe, RemoteLearners
 from mjfleet.training.resuming import fixed_settings, require_resumable
-from mjfleet.training.rounds import Fragment, Plan, TrainingShard
+from mjfleet.training.rounds import Plan, TrainingShard
 from mjfleet.training.statistics import Statistics
+from mjfleet.training.summary import Summary, as_episodes
 from mjfleet.training.variant_shares import VariantShares
 
 log = logging.getLogger(__name__)
@@ -54,9 +59,10 @@ class Driver:
         self.fleet = Fleet(self.task, cfg.fleet, cfg.backend, algo.device, algo.steps)
         self._learners = (RemoteLearners if self.fleet.learner_actors else Learners)(self._recipe, self.fleet)
         self.learner = self._learners.learner
-        self.fleet.snapshots, self.fleet.shard_factory = [], partial(TrainingShard, algo, self.policy())
+        self.fleet.shard_factory, self.fleet.before_stop = partial(TrainingShard, algo, self.policy()), self._take_state
+        self.snapshots = Snapshotter(self.fleet)
         pooled = any(backend_class(actor.backend.name).capabilities.model_per_world for actor in self.fleet.actors)
-        self.variants, self.draws = VariantShares(self.task, pooled), DrawHistory(self.task)
+        self.variants, self.draws = VariantShares(self.task, pooled), DrawHistory(self.task, self._episode_numbers)
         built_in = {"curricula": self.task.curriculum, "ranges": self.task.schedule, "variants": self.variants}
         self.adaptations: dict[str, Adaptation] = {**built_in, **self.task.probe.adaptations.joined}
         self.statistics, self.divergences = Statistics(self.task), Divergences(self.task)
@@ -64,9 +70,9 @@ class Driver:
         self.task.curriculum.check(self._not_yet)
         self.iteration = self.env_steps = 0
         self.elapsed = 0.0
-        self._balancer = Balancer(self.fleet)
+        self._balancer = Balancer(self.fleet, self.snapshots)
         self._to_reset = np.ones(self.task.num_envs, dtype=bool)
-        self._unlearned: Experience = []  # with overlap: the last round's
+        self._unlearned: Experience | None = None  # with overlap: the last round's
 
     @property
     def dealer(self) -> VariantShares:
@@ -98,13 +104,15 @@ class Driver:
 
     def plan(self) -> Plan:
         """What the next round asks of the shards."""
+        adaptations = self.adaptations.items()
         return Plan(
             self.iteration,
             host_weights(self.learner.policy),
             self.cfg.algo.steps,
-            {name: item.value for name, item in self.adaptations.items()},
+            # Copies, since the round may be run again later. Moves are new each time, and hold whole models.
+            {name: item.value if item is self.variants else copy.deepcopy(item.value) for name, item in adaptations},
             np.flatnonzero(self._to_reset | self.variants.moved),
-            keep_rollout=self._learners.remote,
+            all_episodes=any(item.reads_episodes for _, item in adaptations),
             known_causes=self.divergences.known,
         )
 
@@ -112,24 +120,27 @@ class Driver:
         """Collect a round, learn, and return the metrics. If it fails, the state is as before."""
         self._follow_cluster()
         started, plan, before = time.perf_counter(), self.plan(), self.learner.state_dict()
+        self.snapshots.before_round()
+        self.draws.before_round(plan.adapted["ranges"])
         try:
-            fragments, learning = self._overlapped(plan) if self.cfg.fleet.overlap else self._in_turn(plan)
+            reply, learning = self._overlapped(plan) if self.cfg.fleet.overlap else self._in_turn(plan)
         except Exception:
             self.learner.load_state_dict(before)
+            self.fleet.rewind()
             raise
-        self.fleet.snapshots = [fragment.snapshot for fragment in fragments]
-        self.draws.record(plan.adapted["ranges"], self.fleet.snapshots)
+        self.snapshots.history.add_round(reply.request)
         self._to_reset[:] = False
         self.iteration += 1
         self.env_steps += (steps := plan.steps * self.task.num_envs)
 
-        episodes = join_episodes([fragment.episodes for fragment in fragments])
+        summary: Summary = reply.answer
+        episodes = as_episodes(summary.episodes.columns()) if plan.all_episodes else {}
         metrics: dict[str, float] = {"iteration": self.iteration, "env_steps": self.env_steps}
-        metrics |= self.statistics.summarize(fragments, episodes) | learning
-        metrics |= self.divergences.observe(fragments, episodes)
+        metrics |= self.statistics.summarize(summary, self.fleet.shards) | learning
+        metrics |= self.divergences.observe(summary)
         for adaptation in self.adaptations.values():
             metrics |= {name: float(value) for name, value in adaptation.metrics().items()}
-        metrics |= self._balancer.observe(fragments)
+        metrics |= self._balancer.observe(summary)
         for adaptation in self.adaptations.values():
             adaptation.advance(Round(self.iteration, episodes, self._not_yet | metrics))
         seconds = time.perf_counter() - started
@@ -142,6 +153,23 @@ class Driver:
         }
 
     def checkpoint(self, config: dict[str, Any] | None) -> Checkpoint:
+        self._take_state()
+        return self.start_checkpoint(config)()
+
+    def start_checkpoint(self, config: dict[str, Any] | None) -> Callable[[], Checkpoint]:
+        """Fix the present state. Another thread may then gather it from the cluster, while rounds go on."""
+        checkpoint, snapshots, unlearned = self.without_worlds(config), self.snapshots.take(), self._unlearned
+        seconds = self.fleet.workers.timeout()
+
+        def gather() -> Checkpoint:
+            rollouts = [vars(rollout) for rollout in unlearned.rollouts(seconds)] if unlearned else []
+            state = checkpoint.driver | {"unlearned": rollouts}
+            return replace(checkpoint, driver=state, worlds=snapshots.gather(seconds))
+
+        return gather
+
+    def without_worlds(self, config: dict[str, Any] | None) -> Checkpoint:
+        """A checkpoint that can be evaluated, but not resumed."""
         of_terms = {
             name: torch.as_tensor(item.value).clone() for name, item in self.task.probe.adaptations.joined.items()
         }
@@ -155,64 +183,85 @@ class Driver:
             "draws": self.draws.state_dict(),
             "to_reset": torch.tensor(self._to_reset),
             "recent_episodes": self.statistics.recent,
-            "unlearned": [vars(rollout) for rollout in self._learners.fetch(self._unlearned)],
+            "unlearned": [],
         }
         policy, learner = describe_policy(self.learner.policy), self.learner.state_dict()
-        return Checkpoint(
-            self.iteration, config, self.task.interface, policy, learner, state, self.fleet.snapshots or []
-        )
+        return Checkpoint(self.iteration, config, self.task.interface, policy, learner, copy.deepcopy(state), [])
 
     def resume(self, checkpoint: Checkpoint) -> None:
         state, fixed = checkpoint.driver, fixed_settings(self.cfg, self.task, list(self.adaptations))
         require_resumable(checkpoint, self.task.interface, fixed, describe_policy(self.learner.policy))
         self.learner.load_state_dict(checkpoint.learner)
         self.iteration, self.env_steps, self.elapsed = checkpoint.iteration, state["env_steps"], state["elapsed"]
-        self.fleet.snapshots, self.fleet.workers.restarts = checkpoint.worlds, state["actor_restarts"]
+        self.fleet.workers.restarts = state["actor_restarts"]
         self.statistics.recent, self._to_reset = state["recent_episodes"], state["to_reset"].numpy()
-        self._unlearned = [Rollout(**rollout) for rollout in state["unlearned"] if self.cfg.fleet.overlap]
+        rollouts = [Rollout(**rollout) for rollout in state["unlearned"] if self.cfg.fleet.overlap]
+        self._unlearned = self._learners.held(rollouts) if rollouts else None
         self.draws.load_state_dict(state["draws"])
         for name, adaptation in self.adaptations.items():
             adaptation.load_state_dict(state["adaptations"][name])
+        self.snapshots.start_from(checkpoint.worlds)
+
+    def _episode_numbers(self) -> np.ndarray:
+        return self.fleet.ask(Request(TrainingShard.episode_numbers, merge=np.concatenate)).answer
+
+    def _take_state(self) -> None:
+        """Bring to the driver what only the cluster has."""
+        self._take_unlearned()
+        self.draws.record()
+        self.snapshots.gather()
+
+    def _take_unlearned(self) -> None:
+        if self._unlearned:
+            try:
+                rollouts = self._unlearned.rollouts(self.fleet.workers.timeout())
+            except Lost:
+                self.snapshots.rewind_into_last_round()
+                rollouts = self.fleet.each(TrainingShard.rollout_on_host)
+            self._unlearned = self._learners.held(rollouts)
 
     def _follow_cluster(self) -> None:
         """Leave the nodes that are about to go, and use the ones that have come."""
         if leaving := self.fleet.leaving():
-            self._unlearned = self._learners.fetch(self._unlearned)  # they may be held there
+            self._take_unlearned()  # they may be held there
+            self.snapshots.take(leaving)
             self.fleet.workers.retire(leaving)
-        self.fleet.grow_back()
+        if self.fleet.returning():
+            self.snapshots.take()  # so that no round is run again
+            self.fleet.grow_back()
         self._learners.grow_back()
 
-    def _in_turn(self, plan: Plan) -> tuple[list[Fragment], dict[str, float]]:
+    def _collect(self, plan: Plan, meanwhile: Callable[[], None] | None = None) -> Reply:
+        return self.fleet.ask(plan.request(), readers=self._learners.readers(), meanwhile=meanwhile)
+
+    def _in_turn(self, plan: Plan) -> tuple[Reply, dict[str, float]]:
         attempts = Counter[Any]()
         while True:
-            fragments = self.fleet.each(TrainingShard.collect, plan)
-            if _ruined(fragments):
-                return fragments, {}
-            if learning := self._learn(self._learners.experience(fragments), attempts):
-                return fragments, learning
+            reply = self._collect(plan)
+            if reply.answer.ruined:
+                return reply, {}
+            if learning := self._learn(self._learners.experience(reply), attempts):
+                return reply, learning
             self.fleet.rewind()
 
-    def _overlapped(self, plan: Plan) -> tuple[list[Fragment], dict[str, float]]:
+    def _overlapped(self, plan: Plan) -> tuple[Reply, dict[str, float]]:
         """Learn from the last round while this one is collected."""
         learning, attempts = dict[str, float](), Counter[Any]()
 
         def learn() -> None:
-            while self._unlearned and not learning:
+            if self._unlearned:
                 learning.update(self._learn(self._unlearned, attempts))
-                if not learning:
-                    self._unlearned = self._learners.fetch(self._unlearned)
 
-        fragments = self.fleet.each(TrainingShard.collect, plan, meanwhile=learn)
-        self._unlearned = [] if _ruined(fragments) else self._learners.experience(fragments)
-        return fragments, learning
+        while True:
+            reply = self._collect(plan, meanwhile=learn)
+            if learning or not self._unlearned:
+                self._unlearned = None if reply.answer.ruined else self._learners.experience(reply)
+                return reply, learning
+            self.fleet.rewind()
+            self._take_unlearned()
 
     def _learn(self, experience: Experience, attempts: Counter[Any]) -> dict[str, float]:
-        """Empty if learners were lost on the way."""
+        """Empty if learners or samples were lost on the way."""
         started = time.perf_counter()
         learning = self._learners.update(experience, self.iteration, attempts)
         return {} if learning is None else learning | {"time/learn": time.perf_counter() - started}
-
-
-def _ruined(fragments: Sequence[Fragment]) -> bool:
-    """Whether so many of a round's steps diverged that it is not learned from."""
-    return 2 * sum(fragment.diverged for fragment in fragments) > sum(fragment.steps for fragment in fragments)

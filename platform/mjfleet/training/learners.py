@@ -7,28 +7,42 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, Future, wait
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import torch
 
 from mjfleet.errors import RunError
-from mjfleet.fleet.fleet import Fleet
-from mjfleet.fleet.host import Local, Worker, WorkerFailure
-from mjfleet.fleet.machine import torch_threads, usable_cores
+from mjfleet.fleet.fleet import Fleet, Reply
+from mjfleet.fleet.host import Local, Worker
+from mjfleet.fleet.planning.machine import torch_threads, usable_cores
+from mjfleet.fleet.store import Stored, WorkerFailure, fetch
+from mjfleet.fleet.wire import Parcel
 from mjfleet.learn.algorithm import Algorithm, Learner, learner_device
 from mjfleet.learn.networks import host_weights
 from mjfleet.learn.peers import Agreement, Rendezvous, agree, gpu_identity, join_peers
 from mjfleet.learn.policy import Spaces, weights_sha256
 from mjfleet.learn.rollout import Rollout
-from mjfleet.training.rounds import Fragment, TrainingShard
+from mjfleet.training.rounds import TrainingShard
 
 log = logging.getLogger(__name__)
 
-Experience = list[Any]
-"""A rollout for each shard, or a reference to one."""
-
 _MAX_THREADS = 4  # for each network; their matrices are too small for more
+
+
+@dataclass
+class Experience:
+    """A round's rollouts, by the keys of their shards, and who learns from which."""
+
+    shares: list[list[int]]
+    """For each learner."""
+    stored: list[Stored]
+    """A rollout that is in none of these waits in its shard, in its learner's own process."""
+
+    def rollouts(self, seconds: float) -> list[Rollout]:
+        """Fetch them all. Any thread may."""
+        return [rollout for _, rollout in sorted(fetch(self.stored, seconds).items())]
 
 
 @dataclass(frozen=True)
@@ -70,21 +84,34 @@ class Learners:
         self._device = learner_device("cpu" if self.remote else recipe.algorithm.device)
         self._recipe, self._fleet, self.learner = recipe, fleet, recipe.build(self._device)
 
-    def experience(self, fragments: Sequence[Fragment]) -> Experience:
-        return [fragment.rollout for fragment in fragments]
+    def readers(self) -> dict[int, int]:
+        """For each shard whose rollout must travel, the learner that it goes to."""
+        return dict.fromkeys(range(len(self._fleet.shards)), 0)
 
-    def fetch(self, experience: Experience) -> list[Rollout]:
-        return experience
+    def experience(self, reply: Reply) -> Experience:
+        return Experience(self._shares(len(self._fleet.shards)), reply.kept)
+
+    def held(self, rollouts: Sequence[Rollout]) -> Experience:
+        """Rollouts that the driver has."""
+        return Experience(self._shares(len(rollouts)), [Stored.here({key: item}) for key, item in enumerate(rollouts)])
 
     def grow_back(self) -> None:
         """Between rounds: learn on the planned actors again, if they have returned."""
 
     def update(self, experience: Experience, iteration: int, attempts: Counter[Any]) -> dict[str, float] | None:
         """None if learners were lost on the way, and the experience may be too."""
-        lagged = self._fleet.cfg.overlap
+        lagged, workers = self._fleet.cfg.overlap, self._fleet.workers
+        try:
+            rollouts = experience.rollouts(workers.timeout())
+        except WorkerFailure as failure:
+            workers.count_failure("the samples", failure, attempts)
+            return None
         # Unless they overlap, the actors are idle now, so two networks may each have half of their cores.
         with torch_threads(1 if lagged else min(max(1, usable_cores() // 2), _MAX_THREADS)):
-            return self._recipe.update(self.learner, self._device, experience, iteration, lagged)
+            return self._recipe.update(self.learner, self._device, rollouts, iteration, lagged)
+
+    def _shares(self, shards: int) -> list[list[int]]:
+        return [list(range(shards))]
 
 
 class RemoteLearners(Learners):
@@ -97,22 +124,10 @@ class RemoteLearners(Learners):
         self._actors = list(fleet.learner_actors)
         self._group: list[Worker] = []
 
-    def experience(self, fragments: Sequence[Fragment]) -> Experience:
-        return [
-            Local(key, TrainingShard.rollout)
-            if shard.actor in self._actors and not self._fleet.cfg.overlap
-            else self._fleet.workers.live[shard.actor].reference("call", key, TrainingShard.rollout_on_host)
-            for key, shard in enumerate(self._fleet.shards)
-        ]
-
-    def fetch(self, experience: Experience) -> list[Rollout]:
-        from mjfleet.fleet.ray_worker import resolve
-
-        try:
-            return [resolve(item, self._fleet.workers.timeout()) for item in experience]
-        except WorkerFailure:
-            log.warning("A round's samples were lost with their actor, so one update is left out.")
-            return []
+    def readers(self) -> dict[int, int]:
+        shards, in_turn = self._fleet.shards, not self._fleet.cfg.overlap
+        ranks = {key: rank for rank, share in enumerate(self._shares(len(shards))) for key in share}
+        return {key: rank for key, rank in ranks.items() if not (in_turn and shards[key].actor == self._actors[rank])}
 
     def grow_back(self) -> None:
         live, planned = self._fleet.workers.live, self._fleet.learner_actors
@@ -126,10 +141,9 @@ class RemoteLearners(Learners):
         try:
             if self._group != [workers.live.get(actor) for actor in self._actors]:
                 self._assemble()
-            shares = self._shares(experience)
-            calls = [
-                ("call", "learner", _Learner.update, iteration, self._fleet.cfg.overlap, *share) for share in shares
-            ]
+            calls = [self._call(rank, experience, iteration) for rank in range(len(self._actors))]
+            if not all(calls):
+                return None
             answers = self._together(calls)
         except WorkerFailure as failure:
             # The others are stuck waiting for the one that failed, so none is worth keeping.
@@ -143,21 +157,36 @@ class RemoteLearners(Learners):
                 "its gradients and statistics through `self.peers`."
             )
         metrics, _, state = answers[0]
-        self.learner.load_state_dict(state)
+        self.learner.load_state_dict(state.content)
         return metrics
 
-    def _shares(self, experience: Experience) -> list[Experience]:
-        """A learner gets the shards in its own process, and the rest go round."""
-        shares: list[Experience] = [[] for _ in self._actors]
-        for item in experience:
-            if isinstance(item, Local):
-                shares[self._actors.index(self._fleet.shards[item.key].actor)].append(item)
-        for item in experience:
-            if not isinstance(item, Local):
-                min(shares, key=len).append(item)
-        if not all(shares):
-            raise RunError(f"{len(shares)} learners cannot share the samples of {len(experience)} shards")
-        return shares
+    def _shares(self, shards: int) -> list[list[int]]:
+        """A learner gets the shards that were planned in its own actor, and a run of neighbours among the others.
+
+        Where a shard is now does not count, so that a loss changes no update.
+        """
+        planned = self._fleet.learner_actors
+        homes = [None] * shards if self._fleet.cfg.overlap else [shard.home for shard in self._fleet.shards]
+        shares = [[key for key, home in enumerate(homes) if home == actor] for actor in planned]
+        others = [key for key, home in enumerate(homes) if home not in planned]
+        sizes = [len(share) for share in shares]
+        for _ in others:
+            sizes[sizes.index(min(sizes))] += 1
+        if not all(sizes):
+            raise RunError(f"{len(shares)} learners cannot share the samples of {shards} shards")
+        left = iter(others)
+        return [[*share, *islice(left, size - len(share))] for share, size in zip(shares, sizes, strict=True)]
+
+    def _call(self, rank: int, experience: Experience, iteration: int) -> tuple[Any, ...]:
+        """Empty if a rollout that was to wait in the learner's own process is not there."""
+        share = experience.shares[rank]
+        wanted = set(share)
+        stored = [part for part in experience.stored if part.keys[0] in wanted]
+        local = sorted(wanted.difference(*(part.keys for part in stored)))
+        if any(self._fleet.shards[key].worker is not self._group[rank] for key in local):
+            return ()
+        sources = share, stored, self._fleet.fetch_seconds, *(Local(key, TrainingShard.rollout) for key in local)
+        return "call", "learner", _Learner.update, iteration, self._fleet.cfg.overlap, *sources
 
     def _assemble(self) -> None:
         workers = self._fleet.workers
@@ -229,10 +258,14 @@ class _Learner:
     def join(self, rank: int, nodes: list[str], port: int, library: str, seconds: float) -> None:
         self.learner.peers = join_peers(rank, nodes, self._rendezvous or port, library, seconds)
 
-    def update(self, iteration: int, lagged: bool, *rollouts: Rollout) -> tuple[dict[str, float], str, Any]:
+    def update(
+        self, iteration: int, lagged: bool, share: list[int], stored: list[Stored], seconds: float, *local: Rollout
+    ) -> tuple[dict[str, float], str, Parcel]:
         """The metrics, a hash of the policy, and from the first learner its whole state."""
-        learner = self.learner
+        learner, by_key = self.learner, fetch(stored, seconds)
+        by_key |= zip(sorted(set(share) - by_key.keys()), local, strict=True)
+        rollouts = [by_key[key] for key in share]
         with torch_threads(self._threads):
             metrics = self._recipe.update(learner, self._device, rollouts, iteration, lagged)
         digest = weights_sha256(host_weights(learner.policy))
-        return metrics, digest, learner.state_dict() if learner.peers.rank == 0 else None
+        return metrics, digest, Parcel(learner.state_dict() if learner.peers.rank == 0 else None)

@@ -13,16 +13,18 @@ import torch
 from torch import Tensor
 
 from mjfleet.env.divergence.inspection import Divergence, Stretch, first_of_each_cause, inspect
-from mjfleet.env.env import Blueprint, Env, Episodes, Transition, join_episodes
+from mjfleet.env.env import Blueprint, Env, Transition, join_episodes
 from mjfleet.env.managers.observations import Observations
 from mjfleet.env.random import Random
+from mjfleet.fleet.host import Request
 from mjfleet.fleet.shard import Shard
-from mjfleet.fleet.wire import Message
+from mjfleet.fleet.wire import Message, Table
 from mjfleet.learn.algorithm import Algorithm, Exploration
 from mjfleet.learn.networks import Weights
 from mjfleet.learn.policy import RunningPolicy, StoredPolicy
 from mjfleet.learn.rollout import Rollout
 from mjfleet.sim.backend import Snapshot
+from mjfleet.training.summary import DIVERGED_WORLDS, Summary, latest, totals_of
 
 _STEPS_BEFORE = 12  # of earlier rounds, that the replay of a divergence can show
 
@@ -39,31 +41,14 @@ class Plan(Message):
     """The value of each adaptation."""
     reset: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
     """Global ids of worlds that start a new episode before the first step."""
-    keep_rollout: bool = False
-    """Hold the samples for a learner to fetch, so that they do not pass through the driver."""
+    all_episodes: bool = False
+    """Report every finished episode, and not only the latest and the totals."""
     known_causes: tuple[str, ...] | None = None
     """A divergence of any other cause is inspected. With None, none is."""
 
-
-@dataclass
-class Fragment(Message):
-    """What a shard sends back, all on the host."""
-
-    backend: str
-    rollout: Rollout | None
-    steps: int
-    causes: dict[str, int]
-    """How many steps diverged, by cause."""
-    divergences: list[Divergence]
-    episodes: Episodes
-    totals: dict[str, float]
-    """The sum over the round's worlds and steps of every `reward/` and `metrics/` term."""
-    snapshot: Snapshot
-    seconds: float
-
-    @property
-    def diverged(self) -> int:
-        return sum(self.causes.values())
+    def request(self) -> Request:
+        """The answer is a `Summary`, and each shard can keep its rollout."""
+        return Request(TrainingShard.collect, (self,), Summary.merge, TrainingShard.rollout_on_host)
 
 
 def run_in(env: Env, stored: StoredPolicy) -> RunningPolicy:
@@ -93,8 +78,12 @@ class TrainingShard(Shard):
     def rollout_on_host(self) -> Rollout:
         return self.rollout().to("cpu")
 
+    def episode_numbers(self) -> np.ndarray:
+        """(worlds, 2): each global id, and the episode that the world is in."""
+        return np.column_stack([self.env.world_ids, self.env.clock.episode.cpu()]).astype(np.int32)
+
     @torch.inference_mode()
-    def collect(self, plan: Plan) -> Fragment:
+    def collect(self, plan: Plan) -> Summary:
         started, env = time.perf_counter(), self.env
         self.policy.load_state_dict(plan.weights)
         env.adaptations.receive(plan.adapted)
@@ -106,7 +95,7 @@ class TrainingShard(Shard):
             self._recent, self._end = [], env.snapshot()
         return env.without_overflow(partial(self._roll_out, plan, self._end, started))
 
-    def _roll_out(self, plan: Plan, start: Snapshot, started: float) -> Fragment:
+    def _roll_out(self, plan: Plan, start: Snapshot, started: float) -> Summary:
         env, state = self.env, self._running.state
         first_state, observations, choices, transitions = state.clone(), [env.observations.read()], [], []
         for _ in range(plan.steps):
@@ -115,24 +104,51 @@ class TrainingShard(Shard):
             transitions.append(env.step(choices[-1].actions))
             observations.append(transitions[-1].observations)
         whole = self._stacked(first_state, observations, choices, transitions)
-        rollout = self._rollout = self._algorithm.keep(self.policy, whole)
-        names = [f"reward/{name}" for name in env.rewards.names] + [f"metrics/{name}" for name in env.metrics.names]
-        sums = torch.stack([torch.cat([item.reward_terms, item.metrics], dim=1) for item in transitions]).sum(dim=0)
+        self._rollout = self._algorithm.keep(self.policy, whole)
         self._end = env.snapshot()
         adapted = {name: value for name, value in plan.adapted.items() if name != "variants"}
         earlier = self._recent[-math.ceil(_STEPS_BEFORE / plan.steps) :]
         self._recent = [*earlier, Stretch(start, adapted, [item.actions for item in choices])]
-        return Fragment(
-            env.sim.capabilities.name,
-            None if plan.keep_rollout else rollout.to("cpu"),
-            whole.valid.numel(),
-            dict(Counter(cause for item in transitions for cause in item.causes.values())),
-            self._inspect(plan, transitions),
-            join_episodes([item.endings.episodes for item in transitions if item.endings]),
-            dict(zip(names, sums.sum(dim=0).tolist(), strict=True)),
-            self._end,
-            time.perf_counter() - started,
-        )
+        return self._summary(plan, transitions, self._end, started)
+
+    def _summary(self, plan: Plan, transitions: Sequence[Transition], end: Snapshot, started: float) -> Summary:
+        env, first_world = self.env, self.env.world_ids[0]
+        ended = join_episodes([item.endings.episodes for item in transitions if item.endings])
+        episodes = {name: column.numpy() for name, column in ended.items()}
+        if episodes:
+            episodes["shard"] = np.full(len(episodes["world"]), first_world)
+        causes = Counter(cause for item in transitions for cause in item.causes.values())
+        diverged = np.unique(env.world_ids[[world for item in transitions for world in item.causes]])
+        divergences = self._inspect(plan, transitions)
+        names = [f"reward/{name}" for name in env.rewards.names] + [f"metrics/{name}" for name in env.metrics.names]
+        sums = torch.stack([torch.cat([item.reward_terms, item.metrics], dim=1) for item in transitions]).sum(dim=0)
+        row = {
+            "shard": first_world,
+            "backend": env.sim.capabilities.name,
+            "worlds": env.num_envs,
+            "steps": plan.steps * env.num_envs,
+            "diverged": causes.total(),
+            **dict(zip(names, sums.sum(dim=0).tolist(), strict=True)),
+            "running/return": float(end["return"].sum()),
+            "running/length": float(end["step"].sum()),
+            **self._terrain_levels(end),
+            "seconds": time.perf_counter() - started,
+        }
+        shards = {name: np.array([value]) for name, value in row.items()}
+        shown = episodes if plan.all_episodes else latest(episodes, shards)
+        tables = Table.of(shards), Table.of(totals_of(episodes)), Table.of(shown)
+        return Summary(*tables, plan.all_episodes, dict(causes), diverged[:DIVERGED_WORLDS].tolist(), divergences)
+
+    def _terrain_levels(self, end: Snapshot) -> dict[str, float]:
+        """For each kind of patch, how many worlds are on it, and the sum of their rows."""
+        if not (terrain := self.env.cfg.scene.rough):
+            return {}
+        kinds = np.array(terrain.column_names)[terrain.first_patches(self.env.world_ids)[1]]
+        levels, sums = end["terrain/level"].numpy(), dict[str, float]()
+        for kind in dict.fromkeys(terrain.column_names):
+            on_it = kinds == kind
+            sums |= {f"terrain/{kind}/worlds": float(on_it.sum()), f"terrain/{kind}/level": float(levels[on_it].sum())}
+        return sums
 
     def _inspect(self, plan: Plan, transitions: Sequence[Transition]) -> list[Divergence]:
         """Rounds are pure, so a bad one can be run again to look at it."""

@@ -16,6 +16,7 @@ from mjfleet.learn.policy import weights_sha256
 from mjfleet.reporting.page import RunReport
 from mjfleet.storage.run_folder import RunFolder, newest_checkpoint
 from mjfleet.training.cfg import TrainingCfg
+from mjfleet.training.checkpoints import CheckpointWriter
 from mjfleet.training.driver import Driver
 from mjfleet.training.resuming import take_weights
 
@@ -26,6 +27,9 @@ _PACKAGES = ("mjfleet", "mujoco", "mujoco-uni-runtime", "mujoco-warp", "warp-lan
 
 class Observer:
     """Follows a run, and may steer it through `run.driver`. Override what you need."""
+
+    reads_checkpoints = True
+    """Whether `iterated` must wait until a checkpoint that is due lies in the run's local folder."""
 
     def started(self, run: "Training") -> None:
         """The config is accepted and the folder exists. No actor runs yet."""
@@ -54,7 +58,7 @@ class Training:
             self._origin = take_weights(str(cfg.train.init_from), self.driver.learner, cfg, self.driver.task.interface)
         self.metrics: dict[str, float] = {}
         """The last iteration's."""
-        self._saved = 0
+        self._checkpoints = CheckpointWriter(self.folder)
         self._report = RunReport(self.folder)
         self._shards: list[dict[str, Any]] = []
 
@@ -64,7 +68,7 @@ class Training:
             self.folder.refuse_to_overwrite()  # again, now that nobody else can be starting one
             if self.cfg.run.resume and (checkpoint := newest_checkpoint(self.folder.path)):
                 self.driver.resume(checkpoint)
-                self._saved = checkpoint.iteration
+                self._checkpoints.saved = checkpoint.iteration
             self.folder.start(self.config or plain(self.cfg), self.driver.iteration)
             if self._origin:
                 self.folder.write_json("init_from.json", self._origin)
@@ -97,12 +101,15 @@ class Training:
                     self._iterate(observers)
             except Exception:
                 try:
-                    self._save()
+                    self._save_last()
                 except RunError as error:
                     log.error("No last checkpoint: %s", error)
                 raise
+            except KeyboardInterrupt:
+                self._checkpoints.wait()  # its thread needs the cluster
+                raise
             self._note_shards()
-            self._save()
+            self._save_last()
 
     def _iterate(self, observers: Sequence[Observer]) -> None:
         metrics = self.driver.iterate()
@@ -115,7 +122,8 @@ class Training:
             self.metrics = metrics
         if self.driver.iteration % self.cfg.train.checkpoint_every == 0:
             self._report.refresh()
-            self._save()
+            self._checkpoints.start(self.driver.start_checkpoint(self.config))
+        self._checkpoints.check(wait=any(map(_waits_for_checkpoints, observers)))
         for observer in observers:
             observer.iterated(self, metrics)
         if reason := self.driver.divergences.reason_to_stop():
@@ -126,11 +134,13 @@ class Training:
             self.folder.write_json("fleet.json", shards)
             self._shards = shards
 
-    def _save(self) -> None:
+    def _save_last(self) -> None:
+        self._checkpoints.wait()
         # Never ahead of the metrics, which would then have a gap.
-        if self._saved < self.driver.iteration == self.metrics.get("iteration"):
-            self.folder.save(self.driver.checkpoint(self.config))
-            self._saved = self.driver.iteration
+        if self._checkpoints.saved < self.driver.iteration == self.metrics.get("iteration"):
+            checkpoint = self.driver.checkpoint(self.config)
+            self._checkpoints.start(lambda: checkpoint)
+            self._checkpoints.wait()
 
     def _summary(self, status: str) -> dict[str, Any]:
         return {
@@ -146,6 +156,10 @@ class Training:
 def train(task: EnvCfg, cfg: TrainingCfg | None = None, observers: Sequence[Observer] = ()) -> dict[str, Any]:
     """Train on a task that was assembled in Python, and return the run's summary."""
     return Training(task, cfg or TrainingCfg()).run(observers)
+
+
+def _waits_for_checkpoints(observer: Observer) -> bool:
+    return getattr(observer, "reads_checkpoints", True) and type(observer).iterated is not Observer.iterated
 
 
 @contextmanager

@@ -1,15 +1,14 @@
-"""Turns a round's fragments into the metrics that are logged."""
+"""Turns a round's summary into the metrics that are logged."""
 
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 
 from mjfleet.env.env import Episodes, join_episodes
 from mjfleet.env.task import Task
-from mjfleet.training.rounds import Fragment
+from mjfleet.fleet.shard import ShardPlacement
+from mjfleet.training.summary import WINDOW, Columns, Summary, as_episodes, backends_of, latest, rows_where
 
-_WINDOW = 100  # episodes behind each figure; a round in which more end uses all of its own
 _KEPT = 2000  # episodes, so that each variant and backend can have a window of its own
 
 
@@ -36,32 +35,32 @@ class Statistics:
             *(["terrain/level"] if self._task.cfg.scene.rough else []),
         ]
 
-    def summarize(self, fragments: Sequence[Fragment], ended: Episodes) -> dict[str, float]:
-        count = len(ended.get("world", ()))
-        both = join_episodes([self.recent, ended])
-        self.recent = {name: column[-max(_KEPT, count) :].clone() for name, column in both.items()}
-        metrics = _step_means(fragments, ("reward/", "metrics/"))
+    def summarize(self, summary: Summary, placements: Sequence[ShardPlacement]) -> dict[str, float]:
+        shards, totals = summary.shards.columns(), summary.totals.columns()
+        new = as_episodes(latest(summary.episodes.columns(), shards))
+        kept = max(_KEPT, len(new.get("world", ())))
+        self.recent = {name: column[-kept:].clone() for name, column in join_episodes([self.recent, new]).items()}
+        metrics = _step_means(shards, ("reward/", "metrics/"))
         if self.recent:
             causes = [name for name in self.recent if name.startswith("termination/")]
-            everyone = np.ones(len(self.recent["world"]), dtype=bool)
-            metrics |= self._episode_means(everyone, count, "episode/", [*self._per_episode, *causes])
+            metrics |= self._episode_means(slice(None), totals, "episode/", [*self._per_episode, *causes])
         else:  # until an episode has ended, the running ones have to do
-            for name, key in (("return", "return"), ("length", "step")):
-                metrics[f"episode/{name}"] = float(torch.cat([f.snapshot[key] for f in fragments]).double().mean())
-        diverged = sum(fragment.diverged for fragment in fragments)
-        metrics |= {"episode/count": count, "fleet/diverged": diverged}
-        return metrics | self._by_variant(count) | self._by_backend(fragments, count) | self._levels(fragments)
+            for name in ("return", "length"):
+                metrics[f"episode/{name}"] = float(shards[f"running/{name}"].sum() / shards["worlds"].sum())
+        metrics["episode/count"] = int(np.sum(totals.get("count", 0)))
+        metrics["fleet/diverged"] = int(shards["diverged"].sum())
+        return metrics | self._by_variant(totals) | self._by_backend(shards, totals, placements) | self._levels(shards)
 
-    def _levels(self, fragments: Sequence[Fragment]) -> dict[str, float]:
+    def _levels(self, shards: Columns) -> dict[str, float]:
         """The mean row of all worlds, and of those on each kind of patch."""
         if not (terrain := self._task.cfg.scene.rough):
             return {}
-        ids, levels = (np.concatenate([f.snapshot[key] for f in fragments]) for key in ("world_ids", "terrain/level"))
-        kinds = np.array(terrain.column_names)[terrain.first_patches(ids)[1]]
-        by_kind = {f"terrain/{kind}/level": float(levels[kinds == kind].mean()) for kind in np.unique(kinds)}
-        return {"terrain/level": float(levels.mean())} | by_kind
+        kinds = [f"terrain/{kind}" for kind in sorted(set(terrain.column_names))]
+        sums = {kind: (shards[f"{kind}/level"].sum(), shards[f"{kind}/worlds"].sum()) for kind in kinds}
+        by_kind = {f"{kind}/level": float(levels / worlds) for kind, (levels, worlds) in sums.items() if worlds}
+        return {"terrain/level": float(sum(levels for levels, _ in sums.values()) / self._task.num_envs)} | by_kind
 
-    def _by_variant(self, count: int) -> dict[str, float]:
+    def _by_variant(self, totals: Columns) -> dict[str, float]:
         metrics: dict[str, float] = {}
         for axis, (name, entity) in enumerate(self._task.scene.axes.items()):
             worlds = np.bincount(self._task.variants[:, axis], minlength=len(entity.sources))
@@ -69,28 +68,36 @@ class Statistics:
                 metrics[f"variant/{name}/{variant}/worlds"] = int(worlds[index])
                 if self.recent:
                     chosen = self.recent[f"variant/{name}"].numpy() == index
-                    metrics |= self._episode_means(chosen, count, f"variant/{name}/{variant}/")
+                    own = totals and rows_where(totals, totals[f"variant/{name}"] == index)
+                    metrics |= self._episode_means(chosen, own, f"variant/{name}/{variant}/")
         return metrics
 
-    def _by_backend(self, fragments: Sequence[Fragment], count: int) -> dict[str, float]:
+    def _by_backend(self, shards: Columns, totals: Columns, placements: Sequence[ShardPlacement]) -> dict[str, float]:
         metrics: dict[str, float] = {}
-        for backend in dict.fromkeys(fragment.backend for fragment in fragments):
-            own, prefix = [fragment for fragment in fragments if fragment.backend == backend], f"fleet/{backend}/"
-            steps = sum(fragment.steps for fragment in own)
-            metrics[f"{prefix}steps_per_s"] = steps / sum(fragment.seconds for fragment in own)  # of one actor
+        for backend in (backends := np.unique(shards["backend"])):
+            own, prefix = rows_where(shards, shards["backend"] == backend), f"fleet/{backend}/"
+            metrics[f"{prefix}steps_per_s"] = float(own["steps"].sum() / own["seconds"].sum())  # of one actor
             metrics |= {prefix + name.split("/", 1)[1]: v for name, v in _step_means(own, ("metrics/",)).items()}
             if self.recent:
-                ids = torch.cat([fragment.snapshot["world_ids"] for fragment in own])
-                metrics |= self._episode_means(np.isin(self.recent["world"], ids), count, prefix)
+                chosen: np.ndarray | slice = slice(None)
+                if len(backends) > 1:
+                    ids = np.concatenate([shard.world_ids for shard in placements if shard.backend.name == backend])
+                    chosen = np.isin(self.recent["world"], ids)
+                own_totals = totals and rows_where(totals, backends_of(totals, shards) == backend)
+                metrics |= self._episode_means(chosen, own_totals, prefix)
         return metrics
 
-    def _episode_means(self, chosen: np.ndarray, new: int, prefix: str, also: Sequence[str] = ()) -> dict[str, float]:
-        rows = np.flatnonzero(chosen)[-max(_WINDOW, chosen[len(chosen) - new :].sum()) :]
+    def _episode_means(
+        self, chosen: np.ndarray | slice, totals: Columns, prefix: str, also: Sequence[str] = ()
+    ) -> dict[str, float]:
+        """Over some of the recent episodes, or from the round's totals of that kind if they fill a window."""
         keys = {prefix + name: name for name in ("return", "length", "success")} | {name: name for name in also}
+        if (count := np.sum(totals.get("count", 0))) > WINDOW:
+            return {key: float(totals[name].sum() / count) for key, name in keys.items()}
+        rows = np.arange(len(self.recent["world"]))[chosen][-WINDOW:]
         return {key: float(self.recent[name].numpy()[rows].mean()) for key, name in keys.items() if len(rows)}
 
 
-def _step_means(fragments: Sequence[Fragment], prefixes: tuple[str, ...]) -> dict[str, float]:
-    steps = max(1, sum(fragment.steps - fragment.diverged for fragment in fragments))
-    names = [name for name in fragments[0].totals if name.startswith(prefixes)]
-    return {name: sum(fragment.totals[name] for fragment in fragments) / steps for name in names}
+def _step_means(shards: Columns, prefixes: tuple[str, ...]) -> dict[str, float]:
+    steps = max(1, shards["steps"].sum() - shards["diverged"].sum())
+    return {name: float(column.sum() / steps) for name, column in shards.items() if name.startswith(prefixes)}

@@ -19,6 +19,7 @@ class VariantShares(Adaptation):
     def __init__(self, task: Task, whole_models: bool) -> None:
         """`whole_models` tells whether a backend of the fleet holds a model for each world."""
         self._task, self._whole_models = task, whole_models
+        self.reads_episodes = any(entity.curriculum for entity in task.scene.axes.values())
         self.moved = np.zeros(task.num_envs, dtype=bool)
         self._tallies = {name: np.zeros((2, len(entity.sources))) for name, entity in task.scene.axes.items()}
 

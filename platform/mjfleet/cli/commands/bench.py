@@ -21,7 +21,7 @@ from mjfleet.cli.outputs import output_file
 from mjfleet.cli.tables import print_table
 from mjfleet.config import build, plain
 from mjfleet.errors import require
-from mjfleet.fleet.machine import usable_cores
+from mjfleet.fleet.planning.machine import usable_cores
 from mjfleet.storage.files import write_atomically
 from mjfleet.training.driver import Driver
 

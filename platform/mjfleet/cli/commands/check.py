@@ -14,9 +14,9 @@ from mjfleet.diagnosis.findings import examine
 from mjfleet.diagnosis.rest import Trial, try_zero_action
 from mjfleet.env.task import Task
 from mjfleet.errors import ConfigError, require
-from mjfleet.fleet.footprint import bytes_per_world, require_room_to_plan
-from mjfleet.fleet.machine import available_memory, local_capacity
-from mjfleet.fleet.placement import place_backend
+from mjfleet.fleet.planning.footprint import bytes_per_world, require_room_to_plan
+from mjfleet.fleet.planning.machine import available_memory, local_capacity
+from mjfleet.fleet.planning.placement import place_backend
 from mjfleet.sim.backend import BackendCfg
 from mjfleet.sim.registry import BACKENDS
 

@@ -20,7 +20,7 @@ from mjfleet.errors import require, within
 from mjfleet.evaluation.evaluate import backends_for, capped, replay
 from mjfleet.evaluation.matrix import Matrix
 from mjfleet.evaluation.subjects import Subject
-from mjfleet.fleet.machine import local_capacity, torch_threads
+from mjfleet.fleet.planning.machine import local_capacity, torch_threads
 from mjfleet.storage.checkpoint import Checkpoint
 from mjfleet.storage.folder import fetch
 from mjfleet.training.divergences import read_divergence

@@ -22,6 +22,8 @@ _SHOWN = ("metrics/", "terrain/level")
 class Progress(Observer):
     """A live panel on a terminal, and plain lines elsewhere."""
 
+    reads_checkpoints = False
+
     def __init__(self) -> None:
         self._console = Console(markup=False, highlight=False)
         self._live = Live(console=self._console, auto_refresh=False) if self._console.is_terminal else None

@@ -29,6 +29,8 @@ log = logging.getLogger(__name__)
 class TensorBoard(Observer):
     """Each start replaces the events by those of `metrics.jsonl`, so no reader finds a step that a resume dropped."""
 
+    reads_checkpoints = False
+
     def __init__(self) -> None:
         self._file: Path | None = None
 

@@ -24,6 +24,8 @@ log = logging.getLogger(__name__)
 
 
 class Tracker(Observer):
+    reads_checkpoints = False
+
     def __init__(self, cfg: LoggerCfg, periodic: "PeriodicEvaluation | None" = None) -> None:
         self._cfg, self._periodic = cfg, periodic
         self._run: Any = None

@@ -24,6 +24,8 @@ class CurriculumTermCfg(TermCfg):
 
 
 class CurriculumManager(Adaptation):
+    reads_episodes = False
+
     def __init__(self, cfgs: Mapping[str, CurriculumTermCfg], settings: Mapping[str, float]) -> None:
         self.settings: dict[str, float] = {}
         """The value in force of each setting that has a curriculum. This is all of the state."""

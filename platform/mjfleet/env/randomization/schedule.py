@@ -12,7 +12,7 @@ from mjfleet.errors import require
 
 class Schedule(Adaptation):
     def __init__(self, terms: Mapping[str, RandomizationTermCfg], cfg: RangesCfg) -> None:
-        self.cfg = cfg
+        self.cfg, self.reads_episodes = cfg, cfg.adr is not None
         self.terms = {name: term for name, term in terms.items() if term.parameter.lifecycle != "init"}
         ends = [(name, side) for name in self.terms for side in (0, 1)]
         movable = [(n, side) for n, side in ends if self.terms[n].bound(side, 0) != self.terms[n].bound(side, 2)]

@@ -47,7 +47,7 @@ def local_capacity() -> Capacity:
 @cache
 def code_fingerprint() -> str:
     """A hash of mjfleet's source as this process finds it."""
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    files = sorted(Path(__file__).parents[2].rglob("*.py"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import psutil
 import yaml
 
-from mjfleet.fleet.machine import Capacity
+from mjfleet.fleet.planning.machine import Capacity
 
 log = logging.getLogger(__name__)
 

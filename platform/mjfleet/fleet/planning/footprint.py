@@ -8,8 +8,8 @@ import numpy as np
 
 from mjfleet.env.task import Task
 from mjfleet.errors import require
-from mjfleet.fleet.machine import available_memory
-from mjfleet.fleet.placement import ActorSpec
+from mjfleet.fleet.planning.machine import available_memory
+from mjfleet.fleet.planning.placement import ActorSpec
 from mjfleet.sim.backend import BackendCfg
 from mjfleet.sim.gpus import visible_gpus
 from mjfleet.sim.registry import backend_class

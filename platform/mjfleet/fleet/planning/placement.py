@@ -7,7 +7,7 @@ import numpy as np
 
 from mjfleet.errors import require
 from mjfleet.fleet.cfg import FleetCfg, GroupCfg
-from mjfleet.fleet.machine import Capacity, local_capacity
+from mjfleet.fleet.planning.machine import Capacity, local_capacity
 from mjfleet.scene.variants.assignment import apportion
 from mjfleet.sim.backend import BackendCfg
 from mjfleet.sim.gpus import visible_gpus

@@ -1,0 +1,1 @@
+"""What there is to run on, and which actors a fleet gets."""
