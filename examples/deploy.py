@@ -139,12 +139,15 @@ def walk(policy_file: str, scene_file: str, command: np.ndarray, seconds: float 
     robot, group = Robot(scene_file, metadata["actuators"]), metadata["observations"]["actor"]
     ends = np.cumsum([len(term["labels"]) for term in metadata["actions"]])
     action, targets, history, path = np.zeros(ends[-1]), {}, [], []
+    # A recurrent policy's memory. It is zero whenever the robot starts anew.
+    memory = {"state": np.zeros((1, size), np.float32)} if (size := metadata.get("state_size")) else {}
     for step in range(round(seconds / metadata["control_period"])):
         time = step * metadata["control_period"]
         values = [(observe(term, robot, command, action, time), term) for term in group["terms"]]
         frame = np.concatenate([np.clip(x, *(term["clip"] or (-np.inf, np.inf))) * term["scale"] for x, term in values])
         history = [*history[1:], frame] if history else [frame] * group["history"]
-        action = session.run(["actions"], {"observations": np.concatenate(history, dtype=np.float32)[None]})[0][0]
+        actions, *state = session.run(None, {"observations": np.concatenate(history, dtype=np.float32)[None], **memory})
+        action, memory = actions[0], {"state": state[0]} if state else {}
         for term, part in zip(metadata["actions"], np.split(action, ends[:-1]), strict=True):
             act(term, robot, part, targets)
         for _ in range(metadata["substeps"]):

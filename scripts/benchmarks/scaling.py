@@ -12,7 +12,7 @@ import psutil
 
 from mjfleet.cli.api import train_command
 from mjfleet.cli.hydra_edge.schema import build_task
-from mjfleet.learn.networks import host_weights
+from mjfleet.learn.nn.networks import host_weights
 from mjfleet.training.driver import Driver
 
 ROUNDS = 20  # a multiple of `fleet.snapshot_every`, so that a mean has its share of snapshots

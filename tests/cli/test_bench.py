@@ -8,7 +8,7 @@ import mjfleet
 from helpers import read_json, settings, task, wiggle
 from mjfleet.bench.layers import time_layers
 from mjfleet.bench.timing import Figure
-from mjfleet.learn.networks import host_weights
+from mjfleet.learn.nn.networks import host_weights
 from mjfleet.learn.policy import weights_sha256
 from mjfleet.training.driver import Driver
 

@@ -6,9 +6,9 @@ import torch
 
 from helpers import ppo_learner, ppo_rollout
 from mjfleet import NetworkCfg, PpoCfg, RunError
-from mjfleet.learn.adam import Adam
-from mjfleet.learn.gaussian import kl_divergence, log_prob
-from mjfleet.learn.normalizer import Normalizer
+from mjfleet.learn.nn.adam import Adam
+from mjfleet.learn.nn.gaussian import kl_divergence, log_prob
+from mjfleet.learn.nn.normalizer import Normalizer
 from mjfleet.learn.peers import Peers
 from mjfleet.learn.ppo import advantages
 from mjfleet.learn.rollout import Rollout

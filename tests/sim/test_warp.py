@@ -16,7 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from helpers import task, wiggle, zeros
 from mjfleet import BackendCfg, ConfigError, MlpPolicy, PpoCfg, RunError, Spaces, make_env
 from mjfleet.env.task import Task
-from mjfleet.learn.networks import host_weights
+from mjfleet.learn.nn.networks import host_weights
 from mjfleet.learn.policy import StoredPolicy
 from mjfleet.training.rounds import Plan, TrainingShard
 

@@ -5,7 +5,8 @@ import pytest
 import torch
 
 from mjfleet import ConfigError, RunError
-from mjfleet.storage.checkpoint import Checkpoint, DamagedCheckpoint
+from mjfleet.storage.checkpoint import Checkpoint
+from mjfleet.storage.tensor_files import DamagedCheckpoint
 
 
 def saved():

@@ -26,6 +26,8 @@ class Clock:
         self.episode = memory.zeros("episode", dtype=torch.long, keep=True).fill_(-1)
         self.step = memory.zeros("step", dtype=torch.long)
         self.key = memory.zeros("key", dtype=torch.long, keep=True)
+        self.gait_lead = 0.0
+        """Cycles by which a gait's clock runs ahead. It is not zero only in the mirrored worlds that check symmetry."""
 
     def reseed(self, ids: Tensor, seeds: Tensor) -> None:
         self.seed[ids] = seeds

@@ -6,7 +6,7 @@ import typing
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import mujoco
 from torch import Tensor
@@ -15,12 +15,15 @@ from mjfleet.config import convert, import_callable
 from mjfleet.env.markers import Marker
 from mjfleet.env.random import Random
 from mjfleet.errors import require, unknown, within
+from mjfleet.mirror import Mirror
 from mjfleet.scene.memory import Memory
 from mjfleet.scene.selection import SceneEntityCfg, Selection
 from mjfleet.scene.sensors.builtin import Sensor
 
 if TYPE_CHECKING:
     from mjfleet.env.env import Env
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,19 @@ class Command:
             return []
         place = self.value[world, [self.labels.index(axis) for axis in "xyz"]] + env.scene.env_origins[world]
         return [Marker(place.cpu().numpy(), size=1.3)]
+
+
+def mirrored(mirror: Callable[..., Mirror]) -> Callable[[F], F]:
+    """States a function term's mirror. `mirror` gets a `Reflection`, and those of the term's parameters that it names.
+
+    A class term has a method `mirror(reflection)` instead.
+    """
+
+    def state(func: F) -> F:
+        vars(func)["mirror"] = mirror
+        return func
+
+    return state
 
 
 def function_of(cfg: TermCfg) -> Callable[..., Any]:

@@ -16,7 +16,7 @@ from mjfleet.errors import RunError, require
 from mjfleet.fleet.cfg import FleetCfg
 from mjfleet.fleet.history import History, Snapshots
 from mjfleet.fleet.host import Arguments, Request
-from mjfleet.fleet.planning.footprint import require_room, with_memory
+from mjfleet.fleet.planning.footprint import require_room, require_room_for_replay, with_memory, with_replay
 from mjfleet.fleet.planning.placement import interleave_worlds, learner_actors, plan_actors
 from mjfleet.fleet.ray_runtime import connect
 from mjfleet.fleet.routes import Route, Router
@@ -52,14 +52,25 @@ class Fleet:
     """Making one checks the config and starts nothing. Entering it starts the actors."""
 
     def __init__(
-        self, task: Task, cfg: FleetCfg, backend: BackendCfg, learner_device: str = "cpu", steps: int = 1
+        self,
+        task: Task,
+        cfg: FleetCfg,
+        backend: BackendCfg,
+        learner_device: str = "cpu",
+        steps: int = 1,
+        replay_bytes: int = 0,
     ) -> None:
         self.cfg, self.task, self.capacity = cfg, task, connect(cfg)
         self.actors = with_memory(plan_actors(cfg, backend, self.capacity, learner_device), task, steps)
         extra, self.learner_actors = learner_actors(cfg, self.actors, learner_device, self.capacity)
-        if not self.capacity.cluster:
-            require_room([*self.actors, *extra], cfg.inline)
-        self.workers = Workers(cfg, [*self.actors, *extra], self.capacity)
+        everyone = [*self.actors, *extra]
+        # The driver keeps a copy of the replay, beside the learner's own if it is the learner.
+        for_driver = replay_bytes * (1 if self.learner_actors else 2)
+        if self.capacity.cluster:
+            require_room_for_replay(for_driver)
+        else:
+            require_room(everyone, cfg.inline, 2 * replay_bytes)
+        self.workers = Workers(cfg, with_replay(everyone, self.learner_actors, replay_bytes), self.capacity)
         self.history: History | None = None
         """What lost shards come back from. With None, a loss is an error."""
         self.shard_factory: ShardFactory = Shard

@@ -1,8 +1,8 @@
 """An algorithm: how a shard acts and what it keeps, how the learner updates, and what is saved."""
 
 import copy
-from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor, nn
@@ -10,9 +10,12 @@ from torch.utils._pytree import tree_map_only
 
 from mjfleet.config import Pluggable
 from mjfleet.errors import require
+from mjfleet.learn.columns import Interface
 from mjfleet.learn.peers import Peers
-from mjfleet.learn.policy import Policy, Spaces
+from mjfleet.learn.policy import Policy, Spaces, StoredPolicy
+from mjfleet.learn.replay import Replay
 from mjfleet.learn.rollout import Rollout
+from mjfleet.mirror import Mirrors
 
 
 class Exploration(NamedTuple):
@@ -24,10 +27,28 @@ class Exploration(NamedTuple):
     """Anything with a row for each world that the rollout should keep."""
 
 
+class Lookup(Protocol):
+    """What the driver can find out for an algorithm."""
+
+    @property
+    def interface(self) -> Interface:
+        """The layout of the task's observations and actions."""
+
+    def mirrors(self, groups: Sequence[str]) -> Mirrors:
+        """Of these observation groups and of the actions, once the physics has confirmed them."""
+
+    def policy(self, run: str, trust: Sequence[str]) -> tuple[StoredPolicy, Interface]:
+        """Another run's, with the layout that it was trained on."""
+
+
 class Algorithm(Pluggable):
     """Subclasses are frozen dataclasses, whose fields are the keys of `algo`. A copy goes to every actor."""
 
-    built_in: ClassVar[dict[str, str]] = {"ppo": "mjfleet.learn.ppo.PpoCfg"}
+    built_in: ClassVar[dict[str, str]] = {
+        "ppo": "mjfleet.learn.ppo.PpoCfg",
+        "sac": "mjfleet.learn.sac.cfg.SacCfg",
+        "distill": "mjfleet.learn.distill.DistillCfg",
+    }
 
     steps: int = 24
     """Control steps that each world takes in a round."""
@@ -35,6 +56,32 @@ class Algorithm(Pluggable):
     """Of the learner: `auto`, `cpu` or `cuda`."""
     fixed: ClassVar[tuple[str, ...]] = ()
     """The fields that a resume cannot change, because the stored state stands on them or would overrule them."""
+    symmetry: bool = False
+    mirrors: Mirrors | None = None
+    """With `symmetry`, once it is `prepared`."""
+
+    def prepared(self, lookup: Lookup) -> Self:
+        """In the driver: the copy that goes to shards and learners, `holding` whatever they need besides its keys."""
+        if not self.symmetry:
+            return self
+        return self.holding(mirrors=lookup.mirrors(Spaces.of(lookup.interface).actor_and_critic))
+
+    def holding(self, **attributes: Any) -> Self:
+        """A copy with attributes that are no keys of the config."""
+        twin = copy.copy(self)
+        vars(twin).update(attributes)
+        return twin
+
+    def fixed_settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.fixed}
+
+    def replay_bytes(self, spaces: Spaces) -> int:
+        """The size of its learner's `replay` when that is full."""
+        return 0
+
+    def own_state_size(self, policy: Policy) -> int:
+        """How many numbers `explore` carries for itself, in its `state` after the policy's."""
+        return 0
 
     def check(self, spaces: Spaces, num_envs: int) -> None:
         """Raise a `ConfigError` if it cannot learn on these."""
@@ -63,6 +110,8 @@ class Learner:
     policy: Policy
     peers = Peers()
     """With `fleet.learners`, the others. Each has its own samples, and all must end an update with equal weights."""
+    replay: Replay | None = None
+    """The run stores it, and shares its capacity out among the learners."""
 
     def update(self, rollout: Rollout, lagged: bool = False) -> dict[str, float]:
         """Learn from what the current policy collected or, if `lagged`, an earlier one. Returns metrics."""
@@ -90,6 +139,10 @@ class Learner:
                 part.data = stored.to(part.device)
             else:
                 setattr(self, name, stored)
+
+
+def uses_bf16(wish: bool | None, device: torch.device) -> bool:
+    return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported() if wish is None else wish
 
 
 def learner_device(wish: str) -> torch.device:

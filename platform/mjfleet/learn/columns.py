@@ -1,5 +1,6 @@
 """Names each input and output of a network, so that those of two tasks can be matched."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -37,6 +38,41 @@ class Match:
     def identical(self) -> bool:
         same_order = torch.equal(self.new, self.old) and not (self.added or self.dropped)
         return same_order and bool((self.factor == 1).all() and (self.shift == 0).all())
+
+    def convert(self, old: Tensor) -> Tensor:
+        """Rows of the old task's columns as the new one's, if nothing is `added`."""
+        columns, factor, shift = (part.to(old.device) for part in (self.old, self.factor, self.shift))
+        return factor * old[:, columns] + shift
+
+
+def action_limits(interface: Interface) -> tuple[tuple[float, float], ...]:
+    """From each term's clip, and from the ranges of what it sends."""
+    limits = []
+    for term in interface["actions"]:
+        clip = 1.0 if term["func"] == "DifferentialIkAction" else term.get("clip") or math.inf
+        absolute = isinstance(term.get("scale"), list) and "relative_to" not in term and "target_range" in term
+        for number in range(len(term["labels"])):
+            low, high = -clip, clip
+            if absolute and term["scale"][number] and (targets := term["target_range"][number]):
+                ends = sorted((target - term["offset"][number]) / term["scale"][number] for target in targets)
+                if max(low, ends[0]) < min(high, ends[1]):
+                    low, high = max(low, ends[0]), min(high, ends[1])
+            limits.append((low, high))
+    return tuple(limits)
+
+
+def changed_parameters(old: Interface, new: Interface, old_group: str, new_group: str) -> list[str]:
+    """What a policy would read or do otherwise than it did, though the names are the same."""
+    before = {term["name"]: term for term in old["observations"][old_group]["terms"]}
+    notes = [
+        f"The {aspect} of observation {term['name']} was {before[term['name']][aspect]}, and is {term[aspect]}."
+        for term in new["observations"][new_group]["terms"]
+        for aspect in ("params", "clip")
+        if term["name"] in before and before[term["name"]][aspect] != term[aspect]
+    ]
+    if abs(old["control_period"] - new["control_period"]) > 1e-9:
+        notes.append(f"The control period was {old['control_period']:g} s, and is {new['control_period']:g} s.")
+    return notes
 
 
 def action_columns(interface: Interface) -> list[Column]:

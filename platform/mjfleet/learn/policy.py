@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import pkgutil
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,9 @@ from torch import Tensor, nn
 
 from mjfleet.config import build, import_callable, plain
 from mjfleet.errors import require
-from mjfleet.learn.networks import Network, NetworkCfg, Weights
+from mjfleet.learn.columns import action_limits
+from mjfleet.learn.nn.cell import Cell
+from mjfleet.learn.nn.networks import Network, NetworkCfg, Weights
 
 _LOG_STD_RANGE = (math.log(1e-3), math.log(10.0))
 
@@ -22,11 +25,18 @@ class Spaces:
 
     observations: dict[str, int]
     actions: int
+    action_limits: tuple[tuple[float, float], ...] = ()
+    """For each action, if known: the range outside of which it changes nothing. It may be infinite."""
+
+    @property
+    def actor_and_critic(self) -> tuple[str, ...]:
+        """The groups that they read. The critic's is the last, and is `actor` too if the task has no other."""
+        return ("actor", "critic") if "critic" in self.observations else ("actor",)
 
     @staticmethod
     def of(interface: Mapping[str, Any]) -> "Spaces":
         sizes = {name: group["size"] for name, group in interface["observations"].items()}
-        return Spaces(sizes, sum(len(term["labels"]) for term in interface["actions"]))
+        return Spaces(sizes, sum(len(term["labels"]) for term in interface["actions"]), action_limits(interface))
 
 
 class Policy(nn.Module):
@@ -52,7 +62,9 @@ class MlpPolicy(Policy, Network):
     def __init__(self, spaces: Spaces, device: torch.device, **network: Any) -> None:
         """`network` has the keys of `NetworkCfg`."""
         self.cfg = build(NetworkCfg, network)
-        Network.__init__(self, self.cfg, spaces.observations["actor"], spaces.actions, device)
+        require(bool(self.cfg.recurrent) == isinstance(self, RecurrentPolicy), "only a RecurrentPolicy is recurrent")
+        remembered = self.cfg.recurrent_size if self.cfg.recurrent else 0
+        Network.__init__(self, self.cfg, spaces.observations["actor"], spaces.actions, device, remembered)
         # Learned as a logarithm, so that no gradient step can make the deviation negative.
         self.log_std = nn.Parameter(torch.zeros(spaces.actions, device=device))
 
@@ -60,19 +72,46 @@ class MlpPolicy(Policy, Network):
         return self.output(observations["actor"]), state
 
     def settings(self) -> dict[str, Any]:
-        return plain(self.cfg)
+        return self.cfg.settings()
 
     @torch.no_grad()
     def bound_std(self) -> None:
         self.log_std.clamp_(*_LOG_STD_RANGE)
 
 
-_BUILT_IN: dict[str, type[Policy]] = {"mlp": MlpPolicy}
+class RecurrentPolicy(MlpPolicy):
+    """Its perceptron sees the observations, and what a GRU or an LSTM has kept of them and of earlier ones."""
+
+    def __init__(self, spaces: Spaces, device: torch.device, **network: Any) -> None:
+        super().__init__(spaces, device, **network)
+        self.cell = Cell(str(self.cfg.recurrent), spaces.observations["actor"], self.cfg.recurrent_size, device)
+        self.state_size = self.cell.state_size
+
+    def forward(self, observations: Mapping[str, Tensor], state: Tensor) -> tuple[Tensor, Tensor]:
+        inputs = self.normalizer(observations["actor"])
+        state = self.cell(inputs, state)
+        return self.head(self.trunk(torch.cat([inputs, state[:, : self.cell.size]], dim=1))), state
+
+    def initialize(self, generator: torch.Generator, head_gain: float) -> None:
+        super().initialize(generator, head_gain)
+        self.cell.initialize(generator)
+
+
+def gaussian_policy(cfg: NetworkCfg, spaces: Spaces, device: torch.device) -> MlpPolicy:
+    return (RecurrentPolicy if cfg.recurrent else MlpPolicy)(spaces, device, **cfg.settings())
+
+
+_BUILT_IN = {
+    "mlp": "mjfleet.learn.policy.MlpPolicy",
+    "recurrent": "mjfleet.learn.policy.RecurrentPolicy",
+    "squashed": "mjfleet.learn.sac.policy.SquashedPolicy",
+}
 
 
 def describe_policy(policy: Policy) -> dict[str, Any]:
     """What a checkpoint keeps of it, besides the weights."""
-    name = next((name for name, kind in _BUILT_IN.items() if type(policy) is kind), plain(type(policy)))
+    path = plain(type(policy))
+    name = next((name for name, known in _BUILT_IN.items() if known == path), path)
     return {"func": name, "settings": plain(policy.settings())}
 
 
@@ -87,8 +126,9 @@ class StoredPolicy:
 
     @staticmethod
     def of(description: Mapping[str, Any], spaces: Spaces, weights: Weights) -> "StoredPolicy":
-        kind = _BUILT_IN.get(description["func"]) or import_callable(description["func"])
-        require(isinstance(kind, type) and issubclass(kind, Policy), f"{description['func']} is no Policy class")
+        name = description["func"]
+        kind = pkgutil.resolve_name(_BUILT_IN[name]) if name in _BUILT_IN else import_callable(name)
+        require(isinstance(kind, type) and issubclass(kind, Policy), f"{name} is no Policy class")
         assert isinstance(kind, type)
         return StoredPolicy(kind, description["settings"], spaces, weights)
 

@@ -4,26 +4,25 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Literal, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mjfleet.config import plain
-from mjfleet.errors import RunError, require
-from mjfleet.learn.adam import Adam
-from mjfleet.learn.algorithm import Algorithm, Exploration, Learner
-from mjfleet.learn.gaussian import kl_divergence, log_prob
-from mjfleet.learn.networks import Network, NetworkCfg, host_weights
-from mjfleet.learn.policy import MlpPolicy, Policy, Spaces
+from mjfleet.errors import require
+from mjfleet.learn.algorithm import Algorithm, Exploration, Learner, uses_bf16
+from mjfleet.learn.nn.adam import Adam
+from mjfleet.learn.nn.gaussian import kl_divergence, log_prob
+from mjfleet.learn.nn.networks import Network, NetworkCfg, host_weights
+from mjfleet.learn.policy import MlpPolicy, Policy, Spaces, gaussian_policy
 from mjfleet.learn.rollout import Rollout
+from mjfleet.learn.samples import Minibatches, Samples, with_shares
+from mjfleet.mirror import Mirrors
 
 _LEARNING_RATES = (1e-5, 1e-2)  # the adaptive rate stays within these
 _MAX_IMPORTANCE = 2.0  # bounds the variance that lagged samples add
-
-Minibatches = Sequence[tuple[Tensor, float]]
-"""The rows of each, and this learner's share of it."""
 
 
 @dataclass(frozen=True)
@@ -47,14 +46,19 @@ class PpoCfg(Algorithm):
     device: Literal["auto", "cpu", "cuda"] = "auto"
     bf16: bool | None = None
     """Run the hidden layers in bfloat16 while learning. By default, on CPUs that have instructions for it."""
+    symmetry: bool = False
+    """Learn from the mirror image of each world too."""
 
-    fixed = ("actor", "critic", "init_std", "learning_rate")
+    fixed = ("actor", "critic", "init_std", "learning_rate", "symmetry")
 
     def __post_init__(self) -> None:
         for name in ("init_std", "steps", "epochs", "minibatches", "learning_rate", "clip", "max_grad_norm"):
             require(0 < vars(self)[name] < math.inf, f"{name} must be positive")
         require(0 <= self.gamma <= 1 and 0 <= self.lam <= 1, "gamma and lam must be within [0, 1]")
         require(self.target_kl is None or self.target_kl > 0, "target_kl must be positive, or null")
+        require(
+            not self.critic.recurrent, "set actor.recurrent, and not critic's: the critic reads the policy's memory"
+        )
 
     def check(self, spaces: Spaces, num_envs: int) -> None:
         samples = num_envs * self.steps
@@ -63,15 +67,22 @@ class PpoCfg(Algorithm):
     def learner(self, spaces: Spaces, seed: int, device: torch.device) -> "Ppo":
         return Ppo(self, spaces, seed, device)
 
+    def own_state_size(self, policy: Policy) -> int:
+        """That of the policy in the mirror image."""
+        return policy.state_size if self.mirrors else 0
+
     def explore(
         self, policy: Policy, observations: Mapping[str, Tensor], state: Tensor, normal: Callable[[int], Tensor]
     ) -> Exploration:
-        mean, state = policy(observations, state)
+        mean, next_state = policy(observations, state[:, : policy.state_size])
+        if self.mirrors and policy.state_size:
+            image = {"actor": self.mirrors.observations["actor"](observations["actor"])}
+            next_state = torch.cat([next_state, policy(image, state[:, policy.state_size :])[1]], dim=1)
         noise = cast(MlpPolicy, policy).log_std.exp() * normal(mean.shape[1])
-        return Exploration(mean + noise, state, {"noise": noise})
+        return Exploration(mean + noise, next_state, {"noise": noise})
 
     def groups(self, policy: Policy, spaces: Spaces) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(["actor", _critic_group(spaces)]))
+        return spaces.actor_and_critic
 
     def keep(self, policy: Policy, rollout: Rollout) -> Rollout:
         noise = rollout.extras["noise"]
@@ -85,15 +96,15 @@ class Ppo(Learner):
     policy: MlpPolicy
 
     def __init__(self, cfg: PpoCfg, spaces: Spaces, seed: int, device: torch.device) -> None:
-        self.cfg, self.device, self._critic_group = cfg, device, _critic_group(spaces)
-        self._bf16 = (
-            self.device.type == "cpu" and torch.cpu._is_avx512_bf16_supported() if cfg.bf16 is None else cfg.bf16
-        )
+        self.cfg, self.device, self._critic_group = cfg, device, spaces.actor_and_critic[-1]
+        self._bf16 = uses_bf16(cfg.bf16, device)
         self._seed, self._updates = seed, 0
         generator = torch.Generator().manual_seed(seed)
-        self.policy = MlpPolicy(spaces, device, **plain(cfg.actor))
-        self.critic = Network(cfg.critic, spaces.observations[self._critic_group], 1, device)
-        self.critic.groups = ("critic",)
+        self.policy = gaussian_policy(cfg.actor, spaces, device)
+        # It sees what the policy remembers, since what a state is worth depends on that too.
+        remembered = cfg.actor.recurrent_size if cfg.actor.recurrent else 0
+        self.critic = Network(cfg.critic, spaces.observations[self._critic_group] + remembered, 1, device)
+        self.critic.groups = () if remembered else ("critic",)
         self.policy.initialize(generator, head_gain=0.01)  # start at the default pose
         self.critic.initialize(generator, head_gain=0.1)
         self.policy.log_std.data.fill_(math.log(cfg.init_std))
@@ -113,10 +124,12 @@ class Ppo(Learner):
         `minibatches` index the valid samples. By default they are shuffled anew for each epoch.
         """
         cfg, rollout = self.cfg, rollout.to(self.device)
-        valid = rollout.valid.flatten().nonzero()[:, 0]
-        if len(valid) < max(2, cfg.minibatches):
-            raise RunError("nearly every step of a learner's samples diverged; `mjfleet check` names the cause")
-        seen, seen_last = (groups[self._critic_group] for groups in (rollout.observations, rollout.final_observations))
+        if cfg.mirrors:  # no policy drew these actions, so they are weighted as lagged ones are
+            rollout, lagged = with_mirror_image(rollout, cfg.mirrors), True
+        samples = Samples(self.policy, rollout, fewest=max(2, cfg.minibatches))
+        before, after = samples.remembered()
+        seen = torch.cat([rollout.observations[self._critic_group], before], dim=-1)
+        seen_last = torch.cat([rollout.final_observations[self._critic_group], after[*rollout.final_index.T]], dim=-1)
         with torch.no_grad():
             values = self._evaluate(self.critic, self.critic.normalizer(seen))[..., 0]
             finals = self._evaluate(self.critic, self.critic.normalizer(seen_last))[..., 0]
@@ -129,18 +142,16 @@ class Ppo(Learner):
             seen[:-1],
             advantage + values[:-1],
         )
-        *for_policy, critic_obs, returns = (column.flatten(0, 1).index_select(0, valid) for column in columns)
-        batches = minibatches or self._shuffle(len(valid))
-        totals = values.new_tensor([len(rows) for rows in batches])
-        self.peers.sum(totals)
-        # Weighted by each learner's share of a minibatch, their gradients add up to that of the whole.
-        shared = [(rows, len(rows) / total) for rows, total in zip(batches, totals.tolist(), strict=True)]
+        *for_policy, critic_obs, returns = map(samples.of, columns)
+        random = np.random.default_rng([self._seed, self._updates, self.peers.rank])
+        shared = with_shares(list(minibatches or samples.shuffled(random, cfg.epochs, cfg.minibatches)), self.peers)
         self._updates += 1
+        improve_policy = partial(self._improve_policy, samples, for_policy, shared, lagged)
         if self.peers.size > 1:  # messages to peers must go in one order
-            return self._improve_policy(for_policy, shared, lagged) | self._fit_critic(critic_obs, returns, shared)
+            return improve_policy() | self._fit_critic(critic_obs, returns, shared)
         with ThreadPoolExecutor(1) as side:
             critic = side.submit(self._fit_critic, critic_obs, returns, shared)
-            return self._improve_policy(for_policy, shared, lagged) | critic.result()
+            return improve_policy() | critic.result()
 
     def state_dict(self) -> dict[str, Any]:
         """A copy, on the host."""
@@ -155,24 +166,21 @@ class Ppo(Learner):
             optimizer.load_state_dict(saved)
         self._updates = state["updates"]
 
-    def _shuffle(self, samples: int) -> list[Tensor]:
-        random = np.random.default_rng([self._seed, self._updates, self.peers.rank])
-        orders = [torch.from_numpy(random.permutation(samples)).to(self.device) for _ in range(self.cfg.epochs)]
-        return [rows for order in orders for rows in order.tensor_split(self.cfg.minibatches)]
-
-    def _improve_policy(self, samples: Sequence[Tensor], minibatches: Minibatches, lagged: bool) -> dict[str, float]:
+    def _improve_policy(
+        self, samples: Samples, columns: Sequence[Tensor], minibatches: Minibatches, lagged: bool
+    ) -> dict[str, float]:
         cfg, policy, log_std = self.cfg, self.policy, self.policy.log_std
-        observations, actions, drawn_log_prob, advantage = samples
-        inputs, (_, centre, spread) = policy.normalizer(observations), self.peers.moments(advantage)
+        observations, actions, drawn_log_prob, advantage = columns
+        _, centre, spread = self.peers.moments(advantage)
         advantage = (advantage - centre) / (spread.sqrt() + 1e-8)
         with torch.no_grad():
-            old_mean, old_log_std = self._evaluate(policy, inputs), log_std.clone()
+            old_mean, old_log_std = self._evaluate(policy, samples.trunk_inputs()), log_std.clone()
             old_log_prob = log_prob(actions, old_mean, old_log_std)
         if lagged:  # clip around the current policy, and weight for the one that acted (Hilton et al. 2022)
             advantage = advantage * (old_log_prob - drawn_log_prob).exp().clamp(max=_MAX_IMPORTANCE)
         divergences = []
         for rows, share in minibatches:
-            mean, gain = self._evaluate(policy, inputs.index_select(0, rows)), advantage[rows]
+            mean, gain = self._evaluate(policy, samples.trunk_inputs(rows)), advantage[rows]
             ratio = torch.exp(log_prob(actions.index_select(0, rows), mean, log_std) - old_log_prob[rows])
             surrogate = torch.minimum(ratio * gain, ratio.clamp(1 - cfg.clip, 1 + cfg.clip) * gain).mean()
             entropy = log_std.sum()  # up to a constant
@@ -201,9 +209,7 @@ class Ppo(Learner):
         return {"learn/value_loss": torch.stack(losses).mean().item()}
 
     def _evaluate(self, network: Network, normalized: Tensor) -> Tensor:
-        with torch.autocast(self.device.type, torch.bfloat16, enabled=self._bf16):
-            features = network.trunk(normalized)
-        return network.head(features.float())  # three digits are too few for an action's mean
+        return network.head(network.features(normalized, self._bf16))
 
     def _gradient(self, network: Network, loss: Tensor, statistic: Tensor) -> Tensor:
         """Summed over the learners, and so is one statistic, in place."""
@@ -232,5 +238,16 @@ def advantages(rollout: Rollout, values: Tensor, final_values: Tensor, gamma: fl
     return deltas
 
 
-def _critic_group(spaces: Spaces) -> str:
-    return "critic" if "critic" in spaces.observations else "actor"
+def with_mirror_image(rollout: Rollout, mirrors: Mirrors) -> Rollout:
+    """Twice as many worlds."""
+    state, mirrored_state = rollout.state.tensor_split(2, dim=-1)
+    image = replace(
+        rollout,
+        observations={name: mirrors.observations[name](rows) for name, rows in rollout.observations.items()},
+        final_observations={
+            name: mirrors.observations[name](rows) for name, rows in rollout.final_observations.items()
+        },
+        actions=mirrors.actions(rollout.actions),
+        state=mirrored_state,
+    )
+    return Rollout.join([replace(rollout, state=state), image])

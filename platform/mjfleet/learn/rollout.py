@@ -21,7 +21,7 @@ class Rollout:
     valid: Tensor  # false where the world diverged
     final_observations: dict[str, Tensor]  # by group, (endings, size): what each ended episode saw before its reset
     final_index: Tensor  # (endings, 2): the step and world of each
-    state: Tensor  # (1, worlds, size): the policy's, before the first step
+    state: Tensor  # (1, worlds, size): the policy's and the algorithm's own, before the first step
     extras: dict[str, Tensor] = field(default_factory=dict)  # the algorithm's own
 
     @staticmethod

@@ -1,5 +1,6 @@
 """Starts a learner's networks from those of another run, whose task may see and do other things."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,9 +9,9 @@ from torch import nn
 
 from mjfleet.errors import ConfigError
 from mjfleet.learn.algorithm import Learner
-from mjfleet.learn.columns import Interface, Match, action_columns, match, observation_columns
-from mjfleet.learn.networks import Network, Weights
-from mjfleet.learn.normalizer import Normalizer
+from mjfleet.learn.columns import Interface, Match, action_columns, changed_parameters, match, observation_columns
+from mjfleet.learn.nn.networks import Network, Weights
+from mjfleet.learn.nn.normalizer import Normalizer
 
 
 class _Misfit(Exception):
@@ -40,7 +41,7 @@ def start_from(
             if network is learner.policy:
                 raise ConfigError(f"the policy cannot be taken: {reason}") from None
             report.append(f"Did not take the {name}, which starts anew: {reason}.")
-    return report + _changed_parameters(old, new)
+    return report + changed_parameters(old, new, "actor", "actor")
 
 
 def _inputs(old: Interface, new: Interface, group: str) -> Match:
@@ -61,13 +62,15 @@ def _copy(network: nn.Module, weights: Weights, same_layout: bool) -> None:
 def _fit(name: str, network: Network, stored: Weights, inputs: Match, outputs: Match | None) -> list[str]:
     """The network then gives what the stored one would, in the units of its own task."""
     own = {key: value.to("cpu", copy=True) for key, value in network.state_dict().items()}
-    sizes = [[len(value) for key, value in state.items() if key.endswith("bias")][:-1] for state in (stored, own)]
+    sizes = [[len(x) for key, x in state.items() if re.fullmatch(r"trunk.*bias", key)] for state in (stored, own)]
     if own.keys() != stored.keys() or sizes[0] != sizes[1]:
         raise _Misfit(f"its hidden layers are {sizes[0]}, and this run's {sizes[1]}")
     if not len(inputs.new) or (outputs and not len(outputs.new)):
         raise _Misfit(f"the two tasks have no {'action' if len(inputs.new) else 'observation'} of the same name")
-    weights = dict(stored)
-    _fit_inputs(weights, own, inputs, first="trunk.0.weight" if sizes[0] else "head.weight")
+    if outputs and not (network.linear_outputs or outputs.identical):
+        raise _Misfit("its actions are bounded, so they must have the same order, scale and offset")
+    weights, first = dict(stored), ["trunk.0.weight"] if sizes[0] else ["head.weight", "spread.weight"]
+    _fit_inputs(weights, own, inputs, [key for key in (*first, "cell.gates.weight_ih") if key in own])
     if outputs:
         _fit_outputs(weights, own, outputs)
     network.load_state_dict(weights)
@@ -81,7 +84,8 @@ def _fit(name: str, network: Network, stored: Weights, inputs: Match, outputs: M
     return [f"Took the {name} with its normalizer{spread}."] + [f"  {text}: {', '.join(x)}." for x, text in notes if x]
 
 
-def _fit_inputs(weights: Weights, own: Weights, inputs: Match, first: str) -> None:
+def _fit_inputs(weights: Weights, own: Weights, inputs: Match, layers: list[str]) -> None:
+    """`layers` are those that read the inputs. Any further columns of theirs stay as they are."""
     old_mean, old_var, count = (weights[f"normalizer.{name}"] for name in ("mean", "var", "count"))
     mean, var = own["normalizer.mean"], own["normalizer.var"]
     mean[inputs.new] = inputs.factor * old_mean[inputs.old] + inputs.shift
@@ -90,9 +94,11 @@ def _fit_inputs(weights: Weights, own: Weights, inputs: Match, first: str) -> No
     counts = torch.zeros(len(mean), dtype=count.dtype)
     counts[inputs.new] = count.expand(len(old_mean))[inputs.old]
     rescaled = Normalizer.divisor_of(var[inputs.new]) / (inputs.factor * Normalizer.divisor_of(old_var[inputs.old]))
-    layer = torch.zeros(len(weights[first]), len(mean))
-    layer[:, inputs.new] = weights[first][:, inputs.old] * rescaled
-    weights |= {first: layer, "normalizer.mean": mean, "normalizer.var": var}
+    for key in layers:
+        layer = torch.zeros(len(weights[key]), len(mean))
+        layer[:, inputs.new] = weights[key][:, inputs.old] * rescaled
+        weights[key] = torch.cat([layer, weights[key][:, len(old_mean) :]], dim=1)
+    weights |= {"normalizer.mean": mean, "normalizer.var": var}
     weights["normalizer.count"] = counts[0] if (counts == counts[0]).all() else counts
 
 
@@ -104,17 +110,3 @@ def _fit_outputs(weights: Weights, own: Weights, outputs: Match) -> None:
     if "log_std" in own:
         own["log_std"][outputs.new] = weights["log_std"][outputs.old] + outputs.factor.abs().log()
         weights["log_std"] = own["log_std"]
-
-
-def _changed_parameters(old: Interface, new: Interface) -> list[str]:
-    """What the policy will read or do otherwise than it did, though the names are the same."""
-    before = {term["name"]: term for term in old["observations"]["actor"]["terms"]}
-    notes = [
-        f"The {aspect} of observation {term['name']} was {before[term['name']][aspect]}, and is {term[aspect]}."
-        for term in new["observations"]["actor"]["terms"]
-        for aspect in ("params", "clip")
-        if term["name"] in before and before[term["name"]][aspect] != term[aspect]
-    ]
-    if abs(old["control_period"] - new["control_period"]) > 1e-9:
-        notes.append(f"The control period was {old['control_period']:g} s, and is {new['control_period']:g} s.")
-    return notes

@@ -1,25 +1,20 @@
 """The checkpoint format: one `torch.save` file of tensors and plain data, which loads without running code."""
 
-import io
-import zipfile
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from mjfleet.config import imports_limited_to
-from mjfleet.errors import ConfigError, require
+from mjfleet.errors import require
 from mjfleet.learn.policy import Spaces, StoredPolicy
-from mjfleet.storage.files import write_atomically
 from mjfleet.storage.migrations import MIGRATIONS
+from mjfleet.storage.replay_files import ReplayRounds
+from mjfleet.storage.tensor_files import load_tensors, save_tensors
 
-FORMAT = 2
-
-
-class DamagedCheckpoint(ConfigError):
-    """The file is cut short, altered, or no checkpoint at all."""
+FORMAT = 3
 
 
 @dataclass
@@ -35,6 +30,8 @@ class Checkpoint:
     driver: dict[str, Any]
     worlds: list[dict[str, torch.Tensor]]
     """A snapshot of each shard."""
+    replay: ReplayRounds = field(default_factory=dict)
+    """It is in the run's folder and not in this file, and is read for a resume only."""
 
     def stored_policy(self, trust: Sequence[str] = ()) -> StoredPolicy:
         """`trust` names the modules that its class may come from, besides installed task packages."""
@@ -42,21 +39,13 @@ class Checkpoint:
             return StoredPolicy.of(self.policy, Spaces.of(self.interface), self.learner["policy"])
 
     def save(self, path: Path) -> None:
-        buffer = io.BytesIO()
-        torch.save({"format": FORMAT, **vars(self)}, buffer)
-        write_atomically(path, buffer.getvalue())
+        content = {name: value for name, value in vars(self).items() if name != "replay"}
+        save_tensors(path, {"format": FORMAT, **content})
 
     @staticmethod
     def load(path: Path) -> "Checkpoint":
-        try:
-            with zipfile.ZipFile(path) as archive:  # torch does not verify its own checksums
-                if archive.testzip() is not None:
-                    raise ValueError("a checksum does not match")
-            content = torch.load(path, map_location="cpu", weights_only=True)
-            version = content.pop("format")
-        except Exception as error:  # zipfile and torch raise many kinds, depending on where the damage is
-            reason = str(error).partition("\n")[0][:120]
-            raise DamagedCheckpoint(f"{path} is damaged, or is no mjfleet checkpoint ({reason})") from error
+        content = load_tensors(path, "format")
+        version = content.pop("format")
         require(
             version in (*MIGRATIONS, FORMAT),
             f"{path} has format {version}, and this mjfleet reads up to {FORMAT}: upgrade mjfleet",

@@ -38,13 +38,13 @@ def is_url(location: str) -> bool:
 
 
 def fetch(location: str) -> Path:
-    """A local path with the content of a file or folder. A download lasts as long as the process."""
+    """A local path with the content of a file or folder. A download has no replay, and ends with the process."""
     if not is_url(location):
         return Path(location.removeprefix("file://")).expanduser()
     filesystem, root = open_url(location)
     scratch = tempfile.mkdtemp(prefix="mjfleet-")
     atexit.register(shutil.rmtree, scratch, ignore_errors=True)
-    _download(filesystem, root, target := Path(scratch, root.rpartition("/")[2]))
+    _download(filesystem, root, target := Path(scratch, root.rpartition("/")[2]), "replay")
     return target
 
 
@@ -115,8 +115,8 @@ class Folder:
         filesystem, root = self._remote
         try:
             stamps = self._stamps()
-            # Checkpoints go last, so that the metrics up there always reach as far as they do.
-            for name in sorted(stamps, key=lambda name: name.endswith(".pt")):
+            # Checkpoints go last, so that the metrics and the replay up there always reach as far as they do.
+            for name in sorted(stamps, key=lambda name: "checkpoints" in Path(name).parts):
                 if self._uploaded.get(name) != stamps[name]:
                     self._make_folder(filesystem, f"{root}/{name}".rpartition("/")[0])
                     filesystem.put_file(str(self.path / name), f"{root}/{name}.partial")
@@ -188,9 +188,9 @@ def open_url(location: str) -> tuple[Any, str]:
     return filesystem, root.rstrip("/")
 
 
-def _download(filesystem: Any, root: str, target: Path) -> None:
+def _download(filesystem: Any, root: str, target: Path, *left_out: str) -> None:
     for name in filesystem.find(root):
         relative = Path(name.removeprefix(root).lstrip("/"))
-        if not {"wandb", "videos", ".."} & set(relative.parts) and relative.suffix != ".partial":
+        if not {"wandb", "videos", "..", *left_out} & set(relative.parts) and relative.suffix != ".partial":
             (target / relative).parent.mkdir(parents=True, exist_ok=True)
             filesystem.get_file(name, str(target / relative))

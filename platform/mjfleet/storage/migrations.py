@@ -35,5 +35,17 @@ def _rollout_from_format_1(rollout: Content, critic: str) -> Content:
     return rollout
 
 
-MIGRATIONS: dict[int, Callable[[Content], Content]] = {1: _from_format_1}
+def _from_format_2(content: Content) -> Content:
+    """It had no recurrent networks, no symmetry and no replay."""
+    fixed = content["driver"].get("fixed", {})
+    for setting in fixed.values():
+        if isinstance(setting, dict) and setting.keys() == {"hidden", "activation"}:
+            setting |= {"recurrent": None, "recurrent_size": 64}
+    if fixed.get("algo.func") == "ppo":
+        fixed["algo.symmetry"] = False
+    content["driver"]["replay"] = []
+    return content
+
+
+MIGRATIONS: dict[int, Callable[[Content], Content]] = {1: _from_format_1, 2: _from_format_2}
 """By the format that each one reads."""

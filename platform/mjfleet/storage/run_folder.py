@@ -13,9 +13,11 @@ from typing import Any
 import yaml
 
 from mjfleet.errors import ConfigError, RunError, require
-from mjfleet.storage.checkpoint import Checkpoint, DamagedCheckpoint
+from mjfleet.storage.checkpoint import Checkpoint
 from mjfleet.storage.files import write_atomically
 from mjfleet.storage.folder import Folder, fetch, new_folder_name
+from mjfleet.storage.replay_files import ReplayFiles
+from mjfleet.storage.tensor_files import DamagedCheckpoint
 
 log = logging.getLogger(__name__)
 
@@ -39,17 +41,32 @@ def checkpoint_files(run: Path) -> list[Path]:
     return sorted((run / "checkpoints").glob("[0-9]*.pt"))
 
 
-def newest_checkpoint(run: Path) -> Checkpoint | None:
+def newest_checkpoint(run: Path, with_replay: bool = False) -> Checkpoint | None:
     """The newest that is whole, or None if the run has not written any."""
     files = checkpoint_files(run)
     for file in reversed(files):
         try:
-            return Checkpoint.load(file)
+            checkpoint = Checkpoint.load(file)
+            if with_replay:
+                checkpoint.replay = ReplayFiles(run).read(checkpoint.driver["replay"])
+            return checkpoint
         except DamagedCheckpoint as error:
             log.warning("%s. Falling back to the checkpoint before it.", error)
     if files:
-        raise ConfigError(f"every checkpoint of {run} is damaged")
+        hint = ", or lacks its replay. If only that is gone, start a new run with train.init_from=RUN."
+        raise ConfigError(f"every checkpoint of {run} is damaged{hint * (with_replay and _uses_replay(files))}")
     return None
+
+
+def _uses_replay(files: list[Path]) -> bool:
+    return any(map(_first_replay_round, files))
+
+
+def _first_replay_round(file: Path) -> int:
+    """The oldest that a checkpoint needs. It is 0 if that is unknown, or if it needs none."""
+    with suppress(DamagedCheckpoint):
+        return min(Checkpoint.load(file).driver["replay"], default=0)
+    return 0
 
 
 def write_config(folder: Path, config: Mapping[str, Any]) -> None:
@@ -84,6 +101,7 @@ class RunFolder(Folder):
         for file in checkpoint_files(self.path):
             if int(file.stem) > iteration:  # or the resume would have started from it
                 file.rename(file.with_suffix(".damaged"))
+        ReplayFiles(self.path).drop_after(iteration)
         write_config(self.path, config)
         write_atomically(self.path / "metrics.jsonl", "".join(self._rows_until(iteration)).encode())
 
@@ -105,9 +123,12 @@ class RunFolder(Folder):
     def save(self, checkpoint: Checkpoint) -> None:
         with (self.path / "metrics.jsonl").open("a") as lines:
             os.fsync(lines.fileno())  # so that, after a power cut, they reach as far as the checkpoint does
+        ReplayFiles(self.path).add(checkpoint.replay)
         checkpoint.save(self.path / f"checkpoints/{checkpoint.iteration:07d}.pt")
         for old in checkpoint_files(self.path)[: -self.cfg.keep_checkpoints]:
             old.unlink()
+        if checkpoint.replay:
+            ReplayFiles(self.path).drop_before(_first_replay_round(checkpoint_files(self.path)[0]))
 
     def _rows_until(self, iteration: int) -> list[str]:
         file = self.path / "metrics.jsonl"

@@ -9,7 +9,9 @@ from torch import Tensor
 
 from mjfleet.env.env import Env
 from mjfleet.env.managers.actions import Action
+from mjfleet.env.symmetry.reflection import Reflection
 from mjfleet.errors import require
+from mjfleet.mirror import Mirror
 from mjfleet.scene.actuators.description import UNLIMITED, Actuator, bounds_or_none, intersection
 from mjfleet.scene.memory import Memory
 from mjfleet.scene.names import as_index, find
@@ -100,13 +102,16 @@ class _JointAction(AffineAction):
         self, env: Env, robot: Selection, targets: JointTargets, scale: PerName, offset: list[float], clip: float | None
     ) -> None:
         super().__init__(env, robot.names["joint"], scale, _tensor(env, offset), clip)
-        self._targets, self.actuators = targets, targets.actuators
+        self.robot, self._targets, self.actuators = robot, targets, targets.actuators
 
     def __call__(self, action: Tensor) -> None:
         self._targets.send(self._offset + self._scaled(action))
 
     def describe(self) -> dict[str, Any]:
         return super().describe() | {"target_range": self._targets.ranges()}
+
+    def mirror(self, reflection: Reflection) -> Mirror:
+        return reflection.joint_vel(self.robot).in_units(self._offset, self._scale)
 
 
 class JointPositionAction(_JointAction):
@@ -116,6 +121,9 @@ class JointPositionAction(_JointAction):
         targets, stated = JointTargets(env, robot, "position"), robot.entity.stated_defaults
         offset = [stated.get(joint, held) for joint, held in zip(robot.ids["joint"], targets.initial, strict=True)]
         super().__init__(env, robot, targets, scale, offset, clip)
+
+    def mirror(self, reflection: Reflection) -> Mirror:
+        return reflection.joint_pos(self.robot).in_units(self._offset, self._scale)
 
 
 class JointVelocityAction(_JointAction):
@@ -143,7 +151,7 @@ class IncrementalJointPositionAction(_JointAction):
     ) -> None:
         count = len(robot.ids["joint"])
         super().__init__(env, robot, JointTargets(env, robot, "position"), scale, [0.0] * count, clip)
-        self.robot, self._relative_to, self._step = robot, relative_to, env.clock.step
+        self._relative_to, self._step = relative_to, env.clock.step
         self._low, self._high = _tensor(env, self._targets.limits(within_joint_limits=True)).T
         self._last = memory.zeros("targets", count)
 
@@ -176,7 +184,7 @@ class ControlAction(AffineAction):
         clip: float | None = None,
     ) -> None:
         self.actuators = robot.model_ids["actuator"]
-        self._controls = Controls(env, robot.actuators)
+        self._driven, self._controls = robot.actuators, Controls(env, robot.actuators)
         labels = tuple(
             name if len(item.columns) == 1 else f"{name}/{number}"
             for name, item in zip(robot.names["actuator"], robot.actuators, strict=True)
@@ -193,6 +201,9 @@ class ControlAction(AffineAction):
 
     def describe(self) -> dict[str, Any]:
         return super().describe() | {"target_range": self._ranges}
+
+    def mirror(self, reflection: Reflection) -> Mirror:
+        return reflection.controls(self._driven).in_units(self._offset, self._scale)
 
 
 def encoders(env: Env, robot: Selection) -> Tensor:

@@ -8,8 +8,10 @@ from torch import Tensor
 from mjfleet.env.env import Env
 from mjfleet.env.markers import ACTUAL, COMMANDED, Marker
 from mjfleet.env.random import Random
+from mjfleet.env.symmetry.reflection import Reflection
 from mjfleet.env.term import Command
 from mjfleet.errors import require
+from mjfleet.mirror import Mirror
 from mjfleet.scene.memory import Memory
 
 Range = tuple[float, float]
@@ -38,6 +40,12 @@ class UniformCommand(Command):
         middle = self.bounds.mean(dim=1, keepdim=True)
         self.value[ids] = self._random.between(middle + (self.bounds - middle) * self.scale, ids)
 
+    def mirror(self, reflection: Reflection) -> Mirror:
+        require(
+            self.labels == ("x", "y", "z"), "only a goal of x, y and z has a known mirror. Give it the key `mirror`."
+        )
+        return reflection.world_point()
+
 
 class VelocityCommand(UniformCommand):
     """Forward and sideways speed (m/s) and turn rate (rad/s), in the robot's frame."""
@@ -59,6 +67,9 @@ class VelocityCommand(UniformCommand):
     def __call__(self, ids: Tensor) -> None:
         super().__call__(ids)
         self.value[ids] *= self._random.fork("standing").uniform(1, ids) >= self._standing
+
+    def mirror(self, reflection: Reflection) -> Mirror:
+        return Mirror([*reflection.vector().signs[:2], reflection.spin().signs[2]])
 
     @property
     def moving(self) -> Tensor:

@@ -6,12 +6,15 @@ import torch
 from torch import Tensor
 
 from mjfleet.env.env import Env
+from mjfleet.env.term import mirrored
 from mjfleet.errors import require
 from mjfleet.scene.selection import Selection
 from mjfleet.scene.sensors.contact import ContactSensor
+from mjfleet.terms import mirrors
 from mjfleet.terms.commands import VelocityCommand
 
 
+@mirrored(mirrors.gait_clock)
 def gait_phase(env: Env, period: float) -> Tensor:
     """An observation: the sine and cosine of a clock that starts with the episode and turns every `period` s."""
     angle = _angle(env, period)
@@ -63,4 +66,4 @@ def feet_slip(env: Env, robot: Selection, sensor: ContactSensor) -> Tensor:
 
 
 def _angle(env: Env, period: float) -> Tensor:
-    return env.clock.step[:, None] * (2 * math.pi * env.dt / period)
+    return env.clock.step[:, None] * (2 * math.pi * env.dt / period) + 2 * math.pi * env.clock.gait_lead

@@ -8,8 +8,10 @@ from torch import Tensor
 
 from mjfleet.env.env import Env
 from mjfleet.env.managers.actions import Action
-from mjfleet.env.term import Command
+from mjfleet.env.symmetry.reflection import Reflection
+from mjfleet.env.term import Command, mirrored
 from mjfleet.errors import require
+from mjfleet.mirror import Mirror
 from mjfleet.scene.rotations import quat_conjugate, quat_mul, rotvec_from_quat
 from mjfleet.scene.selection import Selection
 from mjfleet.scene.sensors.contact import ContactSensor
@@ -73,6 +75,10 @@ class DifferentialIkAction(Action):
     def describe(self) -> dict[str, Any]:
         return self._settings
 
+    def mirror(self, reflection: Reflection) -> Mirror:
+        shift = reflection.world_vector()
+        return shift if self._rotation_scale is None else Mirror.join([shift, shift.negated()])
+
 
 class GripperAction(Action):
     """One action for all selected finger joints: -1 sends them to `closed`, and 1 to `open`."""
@@ -91,12 +97,17 @@ class GripperAction(Action):
         mapping = {"joint_names": list(self._joints), "offset": self._offset, "scale": self._scale, "clip": 1.0}
         return mapping | {"target_range": self._targets.ranges()}
 
+    def mirror(self, reflection: Reflection) -> Mirror:
+        return Mirror.unchanged(1)
 
+
+@mirrored(Reflection.world_vector)
 def hand_to_object(env: Env, hand: Selection, object: Selection) -> Tensor:
     """An observation: the way from the hand to the object, m."""
     return object.data.root_com_pos_w - hand.sites.pos_w[:, 0]
 
 
+@mirrored(Reflection.world_vector)
 def object_to_goal(env: Env, object: Selection, command: Command) -> Tensor:
     """An observation: the way from the object to a commanded position, m."""
     return command.value - (object.data.root_com_pos_w - env.scene.env_origins)

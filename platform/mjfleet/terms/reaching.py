@@ -7,8 +7,10 @@ from torch import Tensor
 
 from mjfleet.env.env import Env
 from mjfleet.env.random import Random
-from mjfleet.env.term import Command
+from mjfleet.env.symmetry.reflection import Reflection
+from mjfleet.env.term import Command, mirrored
 from mjfleet.errors import require
+from mjfleet.mirror import Mirror
 from mjfleet.scene.actuators.description import intersection
 from mjfleet.scene.couplings import Couplings
 from mjfleet.scene.memory import Memory
@@ -40,6 +42,9 @@ class ReachableGoal(Command):
     def __call__(self, ids: Tensor) -> None:
         self.value[ids] = self._places[(self._random.uniform(1, ids)[:, 0] * len(self._places)).long()]
 
+    def mirror(self, reflection: Reflection) -> Mirror:
+        return reflection.world_point()
+
 
 def _places(model: mujoco.MjModel, hand: Selection, spread: float) -> list[list[float]]:
     """The table is the same in every process. Which entry a world gets is that world's own draw."""
@@ -64,6 +69,7 @@ def _places(model: mujoco.MjModel, hand: Selection, spread: float) -> list[list[
     return places
 
 
+@mirrored(Reflection.world_vector)
 def hand_to_goal(env: Env, hand: Selection, command: Command) -> Tensor:
     """An observation: the way from the hand to a commanded position, m."""
     return command.value - (hand.sites.pos_w[:, 0] - env.scene.env_origins)

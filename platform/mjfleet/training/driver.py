@@ -23,7 +23,7 @@ from mjfleet.fleet.host import Request
 from mjfleet.fleet.planning.footprint import require_room_to_plan
 from mjfleet.fleet.snapshots import Snapshotter
 from mjfleet.fleet.store import Lost
-from mjfleet.learn.networks import host_weights
+from mjfleet.learn.nn.networks import host_weights
 from mjfleet.learn.policy import Spaces, StoredPolicy, describe_policy
 from mjfleet.learn.rollout import Rollout
 from mjfleet.sim.registry import backend_class
@@ -33,6 +33,8 @@ from mjfleet.training.cfg import TrainingCfg
 from mjfleet.training.divergences import Divergences
 from mjfleet.training.draws import DrawHistory
 from mjfleet.training.learners import Experience, Learners, Recipe, RemoteLearners
+from mjfleet.training.lookup import TaskLookup
+from mjfleet.training.replay_log import ReplayLog
 from mjfleet.training.resuming import fixed_settings, require_resumable
 from mjfleet.training.rounds import Plan, TrainingShard
 from mjfleet.training.statistics import Statistics
@@ -47,16 +49,18 @@ class Driver:
 
     def __init__(self, task: EnvCfg, cfg: TrainingCfg, stored: Interface | None = None) -> None:
         """`stored` is the interface of the checkpoint that will be resumed, if any."""
-        self.cfg, algo = cfg, cfg.algo
+        self.cfg = cfg
         require_room_to_plan(cfg.fleet.num_envs)
         self.task = task_for(stored, task, cfg.fleet.num_envs, cfg.seed)
         if stored is None:
             self.task.require_effective()
         for warning in [*(overlap.advice() for overlap in self.task.overlaps()), *masked_frictions(self.task)]:
             log.warning("%s", warning)
-        self._recipe = Recipe(algo, Spaces.of(self.task.interface), cfg.seed)
-        algo.check(self._recipe.spaces, self.task.num_envs)
-        self.fleet = Fleet(self.task, cfg.fleet, cfg.backend, algo.device, algo.steps)
+        spaces = Spaces.of(self.task.interface)
+        cfg.algo.check(spaces, self.task.num_envs)
+        algo = cfg.algo.prepared(TaskLookup(self.task))
+        self._recipe = Recipe(algo, spaces, cfg.seed)
+        self.fleet = Fleet(self.task, cfg.fleet, cfg.backend, algo.device, algo.steps, algo.replay_bytes(spaces))
         self._learners = (RemoteLearners if self.fleet.learner_actors else Learners)(self._recipe, self.fleet)
         self.learner = self._learners.learner
         self.fleet.shard_factory, self.fleet.before_stop = partial(TrainingShard, algo, self.policy()), self._take_state
@@ -119,13 +123,13 @@ class Driver:
     def iterate(self) -> dict[str, float]:
         """Collect a round, learn, and return the metrics. If it fails, the state is as before."""
         self._follow_cluster()
-        started, plan, before = time.perf_counter(), self.plan(), self.learner.state_dict()
+        started, plan, before = time.perf_counter(), self.plan(), self._learners.state()
         self.snapshots.before_round()
         self.draws.before_round(plan.adapted["ranges"])
         try:
             reply, learning = self._overlapped(plan) if self.cfg.fleet.overlap else self._in_turn(plan)
         except Exception:
-            self.learner.load_state_dict(before)
+            self._learners.restore(*before)
             self.fleet.rewind()
             raise
         self.snapshots.history.add_round(reply.request)
@@ -159,12 +163,12 @@ class Driver:
     def start_checkpoint(self, config: dict[str, Any] | None) -> Callable[[], Checkpoint]:
         """Fix the present state. Another thread may then gather it from the cluster, while rounds go on."""
         checkpoint, snapshots, unlearned = self.without_worlds(config), self.snapshots.take(), self._unlearned
-        seconds = self.fleet.workers.timeout()
+        seconds, replay = self.fleet.workers.timeout(), self._learners.replay.rounds
 
         def gather() -> Checkpoint:
             rollouts = [vars(rollout) for rollout in unlearned.rollouts(seconds)] if unlearned else []
-            state = checkpoint.driver | {"unlearned": rollouts}
-            return replace(checkpoint, driver=state, worlds=snapshots.gather(seconds))
+            state = checkpoint.driver | {"unlearned": rollouts, "replay": list(replay)}
+            return replace(checkpoint, driver=state, worlds=snapshots.gather(seconds), replay=replay)
 
         return gather
 
@@ -174,7 +178,7 @@ class Driver:
             name: torch.as_tensor(item.value).clone() for name, item in self.task.probe.adaptations.joined.items()
         }
         state = {
-            "fixed": fixed_settings(self.cfg, self.task, list(self.adaptations)),
+            "fixed": self._fixed_settings(),
             "env_steps": self.env_steps,
             "elapsed": self.elapsed,
             "actor_restarts": self.fleet.workers.restarts,
@@ -184,14 +188,15 @@ class Driver:
             "to_reset": torch.tensor(self._to_reset),
             "recent_episodes": self.statistics.recent,
             "unlearned": [],
+            "replay": [],
         }
         policy, learner = describe_policy(self.learner.policy), self.learner.state_dict()
         return Checkpoint(self.iteration, config, self.task.interface, policy, learner, copy.deepcopy(state), [])
 
     def resume(self, checkpoint: Checkpoint) -> None:
-        state, fixed = checkpoint.driver, fixed_settings(self.cfg, self.task, list(self.adaptations))
+        state, fixed = checkpoint.driver, self._fixed_settings()
         require_resumable(checkpoint, self.task.interface, fixed, describe_policy(self.learner.policy))
-        self.learner.load_state_dict(checkpoint.learner)
+        self._learners.restore(checkpoint.learner, ReplayLog(checkpoint.replay))
         self.iteration, self.env_steps, self.elapsed = checkpoint.iteration, state["env_steps"], state["elapsed"]
         self.fleet.workers.restarts = state["actor_restarts"]
         self.statistics.recent, self._to_reset = state["recent_episodes"], state["to_reset"].numpy()
@@ -201,6 +206,9 @@ class Driver:
         for name, adaptation in self.adaptations.items():
             adaptation.load_state_dict(state["adaptations"][name])
         self.snapshots.start_from(checkpoint.worlds)
+
+    def _fixed_settings(self) -> dict[str, Any]:
+        return fixed_settings(self.cfg, self._recipe.algorithm, self.task, list(self.adaptations))
 
     def _episode_numbers(self) -> np.ndarray:
         return self.fleet.ask(Request(TrainingShard.episode_numbers, merge=np.concatenate)).answer

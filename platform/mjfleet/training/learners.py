@@ -20,10 +20,11 @@ from mjfleet.fleet.planning.machine import torch_threads, usable_cores
 from mjfleet.fleet.store import Stored, WorkerFailure, fetch
 from mjfleet.fleet.wire import Parcel
 from mjfleet.learn.algorithm import Algorithm, Learner, learner_device
-from mjfleet.learn.networks import host_weights
+from mjfleet.learn.nn.networks import host_weights
 from mjfleet.learn.peers import Agreement, Rendezvous, agree, gpu_identity, join_peers
 from mjfleet.learn.policy import Spaces, weights_sha256
 from mjfleet.learn.rollout import Rollout
+from mjfleet.training.replay_log import ReplayLog
 from mjfleet.training.rounds import TrainingShard
 
 log = logging.getLogger(__name__)
@@ -83,6 +84,16 @@ class Learners:
     def __init__(self, recipe: Recipe, fleet: Fleet) -> None:
         self._device = learner_device("cpu" if self.remote else recipe.algorithm.device)
         self._recipe, self._fleet, self.learner = recipe, fleet, recipe.build(self._device)
+        self.replay = ReplayLog()
+
+    def state(self) -> tuple[dict[str, Any], ReplayLog]:
+        return self.learner.state_dict(), self.replay
+
+    def restore(self, state: dict[str, Any], replay: ReplayLog) -> None:
+        self.learner.load_state_dict(state)
+        self.replay = replay
+        if self.learner.replay is not None:
+            self.learner.replay.refill(replay.of(0, 1))
 
     def readers(self) -> dict[int, int]:
         """For each shard whose rollout must travel, the learner that it goes to."""
@@ -108,7 +119,13 @@ class Learners:
             return None
         # Unless they overlap, the actors are idle now, so two networks may each have half of their cores.
         with torch_threads(1 if lagged else min(max(1, usable_cores() // 2), _MAX_THREADS)):
-            return self._recipe.update(self.learner, self._device, rollouts, iteration, lagged)
+            metrics = self._recipe.update(self.learner, self._device, rollouts, iteration, lagged)
+        self._log_replay(iteration, [_new_rows(self.learner)])
+        return metrics
+
+    def _log_replay(self, iteration: int, parts: list[Any]) -> None:
+        if self.learner.replay is not None:
+            self.replay = self.replay.extended(iteration + 1, parts, self.learner.replay.capacity // len(parts))
 
     def _shares(self, shards: int) -> list[list[int]]:
         return [list(range(shards))]
@@ -123,6 +140,10 @@ class RemoteLearners(Learners):
         super().__init__(recipe, fleet)
         self._actors = list(fleet.learner_actors)
         self._group: list[Worker] = []
+
+    def restore(self, state: dict[str, Any], replay: ReplayLog) -> None:
+        self.learner.load_state_dict(state)
+        self.replay, self._group = replay, []
 
     def readers(self) -> dict[int, int]:
         shards, in_turn = self._fleet.shards, not self._fleet.cfg.overlap
@@ -156,9 +177,9 @@ class RemoteLearners(Learners):
                 "the learners ended an update with different weights. For several learners, an algorithm must share "
                 "its gradients and statistics through `self.peers`."
             )
-        metrics, _, state = answers[0]
-        self.learner.load_state_dict(state.content)
-        return metrics
+        self.learner.load_state_dict(answers[0][2].content["state"])
+        self._log_replay(iteration, [parcel.content["rows"] for _, _, parcel in answers])
+        return answers[0][0]
 
     def _shares(self, shards: int) -> list[list[int]]:
         """A learner gets the shards that were planned in its own actor, and a run of neighbours among the others.
@@ -200,6 +221,10 @@ class RemoteLearners(Learners):
         threads = [min(workers.actors[actor].threads, _MAX_THREADS) for actor in self._actors]
         agreed = self._agree()
         self._together([("create", "learner", _Learner, self._recipe, state, n, agreed.device) for n in threads])
+        if self.learner.replay is not None:
+            size = len(self._actors)
+            shares = [Parcel(self.replay.of(rank, size)) for rank in range(size)]
+            self._together([("call", "learner", _Learner.refill, rows, size) for rows in shares])
         if len(self._actors) > 1:
             nodes = [workers.addresses[actor]["node"] for actor in self._actors]
             port = workers.result(
@@ -237,6 +262,10 @@ class RemoteLearners(Learners):
         return [self._fleet.workers.result(future, time.monotonic()) for future in futures]
 
 
+def _new_rows(learner: Learner) -> torch.Tensor | None:
+    return None if learner.replay is None else learner.replay.take_new()
+
+
 def _offer(wish: str) -> tuple[str | None, bool]:
     """The GPU that this actor would learn on, and whether it has NCCL."""
     return gpu_identity(learner_device(wish)), torch.distributed.is_nccl_available()
@@ -251,6 +280,11 @@ class _Learner:
         self.learner.load_state_dict(state)
         self._rendezvous: Rendezvous | None = None
 
+    def refill(self, rows: Parcel, learners: int) -> None:
+        assert self.learner.replay is not None
+        self.learner.replay.capacity = max(1, self.learner.replay.capacity // learners)
+        self.learner.replay.refill(rows.content)
+
     def listen(self, address: str) -> int:
         self._rendezvous = Rendezvous(address)
         return self._rendezvous.store.port
@@ -261,11 +295,12 @@ class _Learner:
     def update(
         self, iteration: int, lagged: bool, share: list[int], stored: list[Stored], seconds: float, *local: Rollout
     ) -> tuple[dict[str, float], str, Parcel]:
-        """The metrics, a hash of the policy, and from the first learner its whole state."""
+        """The metrics, a hash of the policy, the new rows of replay, and from the first learner its whole state."""
         learner, by_key = self.learner, fetch(stored, seconds)
         by_key |= zip(sorted(set(share) - by_key.keys()), local, strict=True)
         rollouts = [by_key[key] for key in share]
         with torch_threads(self._threads):
             metrics = self._recipe.update(learner, self._device, rollouts, iteration, lagged)
         digest = weights_sha256(host_weights(learner.policy))
-        return metrics, digest, Parcel(learner.state_dict() if learner.peers.rank == 0 else None)
+        state = learner.state_dict() if learner.peers.rank == 0 else None
+        return metrics, digest, Parcel({"state": state, "rows": _new_rows(learner)})

@@ -7,7 +7,7 @@ from mjfleet.config import plain
 from mjfleet.env.interface import Interface, difference
 from mjfleet.env.task import Task
 from mjfleet.errors import ConfigError, within
-from mjfleet.learn.algorithm import Learner
+from mjfleet.learn.algorithm import Algorithm, Learner
 from mjfleet.learn.policy import describe_policy
 from mjfleet.learn.transfer import start_from
 from mjfleet.storage.checkpoint import Checkpoint
@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 _INSTEAD = "To start a new run from its weights, give train.init_from=RUN with another run.dir, and no run.resume."
 
 
-def fixed_settings(cfg: TrainingCfg, task: Task, adaptations: list[str]) -> dict[str, Any]:
+def fixed_settings(cfg: TrainingCfg, algo: Algorithm, task: Task, adaptations: list[str]) -> dict[str, Any]:
     """Those that the stored state stands on, or would silently overrule."""
     # Every step makes `touched` anew, so a snapshot may lack it.
     memory = {name: rows for name, rows in task.probe.memory.snapshot().items() if not name.endswith("/touched")}
@@ -27,8 +27,8 @@ def fixed_settings(cfg: TrainingCfg, task: Task, adaptations: list[str]) -> dict
         {
             "seed": cfg.seed,
             "fleet.num_envs": task.num_envs,
-            "algo.func": cfg.algo.func_name(),
-            **{f"algo.{name}": getattr(cfg.algo, name) for name in cfg.algo.fixed},
+            "algo.func": algo.func_name(),
+            **{f"algo.{name}": value for name, value in algo.fixed_settings().items()},
             "randomization": task.cfg.ranges,
             "the randomization terms": list(task.cfg.randomization),
             "the curricula": list(task.curriculum.settings),

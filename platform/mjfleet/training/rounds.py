@@ -20,7 +20,7 @@ from mjfleet.fleet.host import Request
 from mjfleet.fleet.shard import Shard
 from mjfleet.fleet.wire import Message, Table
 from mjfleet.learn.algorithm import Algorithm, Exploration
-from mjfleet.learn.networks import Weights
+from mjfleet.learn.nn.networks import Weights
 from mjfleet.learn.policy import RunningPolicy, StoredPolicy
 from mjfleet.learn.rollout import Rollout
 from mjfleet.sim.backend import Snapshot
@@ -52,18 +52,20 @@ class Plan(Message):
 
 
 def run_in(env: Env, stored: StoredPolicy) -> RunningPolicy:
-    """A policy whose state is in the env's memory, where snapshots carry it and resets clear it."""
     policy = stored.on(env.device)
-    if not policy.state_size:
-        return RunningPolicy(policy, torch.zeros(env.num_envs, 0, device=env.device))
-    return RunningPolicy(policy, env.memory.zeros("policy/state", policy.state_size))
+    return RunningPolicy(policy, _state_in(env, policy.state_size))
+
+
+def _state_in(env: Env, size: int) -> Tensor:
+    """In the env's memory, where snapshots carry it and resets clear it."""
+    return env.memory.zeros("policy/state", size) if size else torch.zeros(env.num_envs, 0, device=env.device)
 
 
 class TrainingShard(Shard):
     def __init__(self, algorithm: Algorithm, policy: StoredPolicy, blueprint: Blueprint, threads: int = 1) -> None:
         super().__init__(blueprint, threads)
-        self._algorithm, self._running = algorithm, run_in(self.env, policy)
-        self.policy = self._running.policy
+        self._algorithm, self.policy = algorithm, policy.on(self.env.device)
+        self._state = _state_in(self.env, self.policy.state_size + algorithm.own_state_size(self.policy))
         self._groups = algorithm.groups(self.policy, policy.spaces)
         self._exploration = Random(self.env.clock, "exploration")
         self._rollout: Rollout | None = None
@@ -96,14 +98,18 @@ class TrainingShard(Shard):
         return env.without_overflow(partial(self._roll_out, plan, self._end, started))
 
     def _roll_out(self, plan: Plan, start: Snapshot, started: float) -> Summary:
-        env, state = self.env, self._running.state
+        env, state = self.env, self._state
         first_state, observations, choices, transitions = state.clone(), [env.observations.read()], [], []
+        unseen = []
         for _ in range(plan.steps):
             choices.append(self._algorithm.explore(self.policy, observations[-1], state, self._exploration.normal))
             state.copy_(choices[-1].state)  # before the step, whose resets clear it
             transitions.append(env.step(choices[-1].actions))
             observations.append(transitions[-1].observations)
+            unseen.append(env.observations.broken.clone())
         whole = self._stacked(first_state, observations, choices, transitions)
+        # A world whose observations broke shows zeros, and ends a step later. No value can be taken from those.
+        whole.valid &= ~torch.stack(unseen) | whole.terminated | whole.truncated
         self._rollout = self._algorithm.keep(self.policy, whole)
         self._end = env.snapshot()
         adapted = {name: value for name, value in plan.adapted.items() if name != "variants"}

@@ -11,7 +11,7 @@ from typing import Any
 from mjfleet.config import plain
 from mjfleet.env.cfg import EnvCfg
 from mjfleet.errors import RunError
-from mjfleet.learn.networks import host_weights
+from mjfleet.learn.nn.networks import host_weights
 from mjfleet.learn.policy import weights_sha256
 from mjfleet.reporting.page import RunReport
 from mjfleet.storage.run_folder import RunFolder, newest_checkpoint
@@ -66,7 +66,7 @@ class Training:
         """Train, and return the summary. Ctrl-C and SIGTERM end the run after the round, with a checkpoint."""
         with self.folder.claimed():
             self.folder.refuse_to_overwrite()  # again, now that nobody else can be starting one
-            if self.cfg.run.resume and (checkpoint := newest_checkpoint(self.folder.path)):
+            if self.cfg.run.resume and (checkpoint := newest_checkpoint(self.folder.path, with_replay=True)):
                 self.driver.resume(checkpoint)
                 self._checkpoints.saved = checkpoint.iteration
             self.folder.start(self.config or plain(self.cfg), self.driver.iteration)

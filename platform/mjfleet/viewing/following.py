@@ -10,8 +10,9 @@ from pathlib import Path
 from mjfleet.env.interface import difference
 from mjfleet.errors import ConfigError, require
 from mjfleet.evaluation.subjects import Subject
-from mjfleet.storage.checkpoint import Checkpoint, DamagedCheckpoint
+from mjfleet.storage.checkpoint import Checkpoint
 from mjfleet.storage.folder import open_location
+from mjfleet.storage.tensor_files import DamagedCheckpoint
 
 log = logging.getLogger(__name__)
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from mjfleet.env.managers.history import History
 from mjfleet.env.term import TermCfg, bind
 from mjfleet.errors import require
+from mjfleet.mirror import MirrorCfg
 
 if TYPE_CHECKING:
     from mjfleet.env.env import Env
@@ -18,6 +19,9 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class ActionTermCfg(TermCfg):
     """`func` is a subclass of `Action`."""
+
+    mirror: MirrorCfg | None = None
+    """For `algo.symmetry`, in place of the one that `func` states."""
 
 
 class Action:

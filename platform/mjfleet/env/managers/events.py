@@ -10,6 +10,7 @@ from torch import Tensor
 from mjfleet.env.random import Random
 from mjfleet.env.term import Command, TermCfg, bind
 from mjfleet.errors import require
+from mjfleet.mirror import MirrorCfg
 from mjfleet.sim.fields import Payload, tensors
 
 if TYPE_CHECKING:
@@ -54,6 +55,9 @@ class TimedTermCfg(TermCfg):
 @dataclass(frozen=True)
 class CommandTermCfg(TimedTermCfg):
     """`func` is a subclass of `Command`. It draws a goal at each reset, and after each `interval_s`."""
+
+    mirror: MirrorCfg | None = None
+    """For `algo.symmetry`, in place of the one that `func` states."""
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from mjfleet.env.managers.history import History
 from mjfleet.env.random import salts, uniform
 from mjfleet.env.term import TermCfg, bind
 from mjfleet.errors import require, unknown, within
+from mjfleet.mirror import MirrorCfg
 
 if TYPE_CHECKING:
     from mjfleet.env.env import Env
@@ -33,6 +34,8 @@ class ObservationTermCfg(TermCfg):
     scale: float = 1.0
     delayed: bool = False
     """Whether a randomized `observation_delay` applies: true of sensors, but not of commands."""
+    mirror: MirrorCfg | None = None
+    """For `algo.symmetry`, in place of the one that `func` states."""
 
     def __post_init__(self) -> None:
         require(self.noise >= 0, "noise must not be negative")

@@ -59,7 +59,26 @@ def with_memory(actors: Sequence[ActorSpec], task: Task, steps: int) -> list[Act
     return list(actors)
 
 
-def require_room(actors: Sequence[ActorSpec], inline: bool) -> None:
+def with_replay(actors: Sequence[ActorSpec], learners: Sequence[int], size: float) -> list[ActorSpec]:
+    """Each learner holds its share."""
+    return [
+        replace(actor, memory=actor.memory + size / len(learners)) if number in learners else actor
+        for number, actor in enumerate(actors)
+    ]
+
+
+def require_room_for_replay(size: float, others: float = 0.0) -> None:
+    """On this machine, beside `others` bytes."""
+    if size:
+        require(
+            size + others <= (free := available_memory()),
+            f"the replay, with the driver's copy, needs about {size / 1e9:,.1f} GB of memory, and "
+            f"{(free - others) / 1e9:.1f} GB is available for it. Lower algo.replay_size.",
+        )
+        log.info("The replay, with the driver's copy, will take up to %.2f GB on this machine.", size / 1e9)
+
+
+def require_room(actors: Sequence[ActorSpec], inline: bool, replay: float = 0.0) -> None:
     """For a fleet on this machine. A cluster's nodes are asked through the placement group."""
     worlds, processes = sum(len(actor.world_ids) for actor in actors), 0 if inline else len(actors)
     for_worlds = sum(actor.memory for actor in actors)
@@ -71,6 +90,7 @@ def require_room(actors: Sequence[ActorSpec], inline: bool) -> None:
         f"each of {processes} actors. Lower fleet.num_envs or fleet.actors. On the pool, a randomized world copies its "
         "model, so collision_bodies or a coarser terrain helps too.",
     )
+    require_room_for_replay(replay, total)
     _require_gpu_room([actor for actor in actors if actor.gpu_memory], inline)
 
 

@@ -32,7 +32,7 @@ class BuiltinSensor(Sensor):
 
     def __init__(self, scene: "Scene", name: str) -> None:
         sensor = scene.model.sensor(name)
-        self._sim = scene.sim
+        self.id, self._sim = sensor.id, scene.sim
         self._columns = slice(sensor.adr[0], sensor.adr[0] + sensor.dim[0])
 
     @property

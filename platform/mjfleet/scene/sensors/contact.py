@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
 import mujoco
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -104,6 +105,13 @@ class ContactSensor(Sensor):
     def force(self) -> Tensor:
         """N, the net contact force on the element, in the world frame. With `every_substep`, the largest."""
         return self._force_now() if self._peak_force is None else self._peak_force
+
+    def positions(self, data: mujoco.MjData) -> np.ndarray:
+        """(elements, 3): their centres."""
+        names = [f"{self._cfg.entity}/{name}" for name in self.names]
+        return np.array(
+            [data.geom(name).xpos if self._cfg.body_names is None else data.body(name).xipos for name in names]
+        )
 
     def after_substep(self, first: bool) -> None:
         found = self._found_now()

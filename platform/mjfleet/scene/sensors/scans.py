@@ -156,6 +156,8 @@ class RayCastSensor(Sensor):
         start = scene.model.sensor(f"{name}:0").adr[0]
         self._sim, self._max = scene.sim, cfg.max_distance
         self._columns = slice(start, start + len(cfg.grid()) * len(cfg.elevations) * len(cfg.azimuths))
+        self.sites = scene.model.site(f"{name}:0").id + np.arange(self._columns.stop - start)
+        """The model ids of the sites along whose z axes the rays go."""
 
     @property
     def data(self) -> Self:

@@ -16,7 +16,7 @@ _BETAS, _EPSILON = (0.9, 0.999), 1e-8
 class Adam:
     def __init__(self, network: nn.Module, learning_rate: float, max_norm: float) -> None:
         self.learning_rate, self._max_norm, self._steps = learning_rate, max_norm, 0
-        self._parameters = list(network.parameters())
+        self._parameters = [parameter for parameter in network.parameters() if parameter.requires_grad]
         self._weights = nn.utils.parameters_to_vector(self._parameters).detach()
         nn.utils.vector_to_parameters(self._weights, self._parameters)  # each is now a view of the vector
         self._mean, self._square = torch.zeros_like(self._weights), torch.zeros_like(self._weights)

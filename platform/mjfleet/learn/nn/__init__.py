@@ -1,0 +1,1 @@
+"""What policies and critics are built from, and trained with."""
