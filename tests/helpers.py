@@ -184,3 +184,26 @@ def next_rollouts(driver):
     rollouts = driver.fleet.each(lambda shard: shard.rollout_on_host())
     driver.fleet.rewind()
     return rollouts
+
+
+def random_rollout(seed, spaces, steps=6, worlds=7, state=0, terminated=0.1, truncated=0.1, diverged=0.08):
+    """The last three are each ending's chance in a step."""
+    generator = torch.Generator().manual_seed(seed)
+
+    def normal(*shape):
+        return torch.randn(*shape, generator=generator)
+
+    broke, failed, timed_out = (
+        torch.rand(steps, worlds, generator=generator) < chance for chance in (diverged, terminated, truncated)
+    )
+    failed |= broke
+    index = (failed | timed_out).nonzero()
+    return mjfleet.Rollout(
+        {name: normal(steps + 1, worlds, size) for name, size in spaces.observations.items()},
+        normal(steps, worlds, spaces.actions),
+        normal(steps, worlds),
+        *(failed, timed_out & ~failed, ~broke),
+        {name: normal(len(index), size) for name, size in spaces.observations.items()},
+        index,
+        normal(1, worlds, state),
+    )

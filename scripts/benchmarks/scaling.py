@@ -33,23 +33,25 @@ def cpu_ms(work: Callable[[], object]) -> float:
     return 1e3 * (time.process_time() - started) / ROUNDS
 
 
-def bare_ray(actors: int, weights: np.ndarray) -> Callable[[int], object]:
-    """A round of bare Ray on some of its actors: one `put`, and a call to each."""
+def bare_round(driver: Driver, count: int, weights: bytes) -> None:
+    """One `put`, and a call that does nothing to each of the same actors."""
     import ray
 
-    @ray.remote(num_cpus=0)
-    class Idle:
-        def collect(self, weights: np.ndarray) -> int:
-            return len(weights)
+    stored = ray.put(weights)
+    ray.get([driver.fleet.workers.live[actor]._actor.drop.remote(stored) for actor in range(count)])
 
-    idle = [Idle.remote() for _ in range(actors)]
 
-    def round_on(count: int) -> object:
-        stored = ray.put(weights)
-        return ray.get([actor.collect.remote(stored) for actor in idle[:count]])
-
-    round_on(actors)
-    return round_on
+@contextmanager
+def suspended(driver: Driver, actors: range) -> Iterator[None]:
+    """An idle Ray actor wakes a hundred times a second, and dozens of them fill a small machine."""
+    processes = [psutil.Process(driver.fleet.workers.addresses[actor]["pid"]) for actor in actors]
+    try:
+        for process in processes:
+            process.suspend()
+        yield
+    finally:
+        for process in processes:
+            process.resume()
 
 
 def relay_ms(driver: Driver, count: int) -> float:
@@ -63,19 +65,21 @@ def relay_ms(driver: Driver, count: int) -> float:
 
 
 def by_actors(most: int) -> None:
-    driver, rows = driver_of(f"fleet.actors={most}", "fleet.num_envs=256"), []
-    counts = [count for count in (2, 4, 8, 16, 32, 64) if count <= most]
+    short = ("fleet.num_envs=256", "algo.steps=1", "algo.epochs=1")  # what the driver does is the same in any round
+    driver, rows = driver_of(f"fleet.actors={most}", *short), []
+    counts = [count for count in (2, 8, 16, 32, 64) if count <= most]
     print("actors | driver, CPU ms | without relays | bare Ray")
     with driver.fleet:
-        weights = np.concatenate([value.numpy().ravel() for value in host_weights(driver.learner.policy).values()])
-        bare = bare_ray(most, weights)
+        weights = b"".join(value.numpy().tobytes() for value in host_weights(driver.learner.policy).values())
         for count in counts:
             driver.snapshots.take()
             driver.fleet.redistribute(dict.fromkeys(range(count), 1))
-            relayed = cpu_ms(driver.iterate)
-            with mock.patch("mjfleet.fleet.routes.RELAY_FROM", most + 1):  # as if each actor had a node of its own
-                direct = cpu_ms(driver.iterate)
-            rows.append((relayed, direct, cpu_ms(partial(bare, count))))
+            driver.iterate()
+            with suspended(driver, range(count, most)):
+                relayed = cpu_ms(driver.iterate)
+                with mock.patch("mjfleet.fleet.routes.RELAY_FROM", most + 1):  # as if each had a node of its own
+                    direct = cpu_ms(driver.iterate)
+                rows.append((relayed, direct, cpu_ms(partial(bare_round, driver, count, weights))))
             print(count, *(f"{value:.1f}" for value in rows[-1]), sep=" | ")
         print(f"The relay spends {relay_ms(driver, most) / (most - 1):.2f} ms on each neighbour.")
     slopes, bases = np.polyfit(counts, rows, 1)
@@ -105,7 +109,7 @@ def bytes_counted() -> Iterator[list[int]]:
 def by_worlds() -> None:
     print("worlds | kB through the driver | driver, CPU ms | checkpoint: fleet stops, ms | in all, ms | update, ms")
     for worlds in (256, 16384):
-        driver = driver_of("fleet.actors=2", f"fleet.num_envs={worlds}")
+        driver = driver_of("fleet.actors=2", f"fleet.num_envs={worlds}", "algo.steps=2")
         with driver.fleet:
             driver.iterate()
             started = time.process_time()

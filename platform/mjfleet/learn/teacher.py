@@ -12,7 +12,7 @@ from mjfleet.learn.policy import Policy, StoredPolicy, weights_sha256
 
 
 class Teacher:
-    """It finds its inputs by name in one of the student's groups, and gives actions in the student's order and units."""
+    """It finds its inputs by name in one of the student's groups, and acts in the student's order and units."""
 
     def __init__(self, stored: StoredPolicy, own: Interface, student: Interface, group: str | None) -> None:
         self._stored, self.sha256 = stored, weights_sha256(stored.weights)

@@ -119,7 +119,7 @@ class Reflection:
         state = getattr(term.func if isinstance(term, partial) else term, "mirror", None)
         if state is None:
             raise ConfigError(
-                "it states no mirror. Give it the key `mirror: {signs: [...], order: [...]}`, or see `mjfleet.mirrored`."
+                "it states no mirror. Give it `mirror: {signs: [...], order: [...]}`, or use `mjfleet.mirrored`."
             )
         if not isinstance(term, partial):
             return state(self)

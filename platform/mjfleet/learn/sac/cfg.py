@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, cast
 
 import torch
@@ -19,8 +19,8 @@ from mjfleet.learn.sac.transitions import Transitions
 
 @dataclass(frozen=True)
 class SacCfg(Algorithm):
-    actor: NetworkCfg = NetworkCfg((128, 128), "relu")
-    critic: NetworkCfg = NetworkCfg((256, 256), "relu")
+    actor: NetworkCfg = field(default_factory=lambda: NetworkCfg((128, 128), "relu"))
+    critic: NetworkCfg = field(default_factory=lambda: NetworkCfg((256, 256), "relu"))
     steps: int = 4
     """Control steps that each world takes in a round."""
     batch_size: int = 256
