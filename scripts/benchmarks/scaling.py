@@ -69,10 +69,11 @@ def by_actors(most: int) -> None:
     driver, rows = driver_of(f"fleet.actors={most}", *short), []
     counts = [count for count in (2, 8, 16, 32, 64) if count <= most]
     print("actors | driver, CPU ms | without relays | bare Ray")
-    with driver.fleet:
+    with driver.fleet, mock.patch.object(driver.fleet, "returning", lambda: False):  # or idle actors would get worlds
         weights = b"".join(value.numpy().tobytes() for value in host_weights(driver.learner.policy).values())
         for count in counts:
-            driver.snapshots.take()
+            if rows:
+                driver.snapshots.take()
             driver.fleet.redistribute(dict.fromkeys(range(count), 1))
             driver.iterate()
             with suspended(driver, range(count, most)):
