@@ -39,10 +39,15 @@ def test_transitions_match_a_plain_loop(seed):
     np.testing.assert_allclose(torch.cat(transitions_of(rollout, ("critic",), 0.9, n_step), 1), expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("pessimistic", [False, True])
-def test_losses_match_a_plain_version(pessimistic):
+@pytest.mark.parametrize(("pessimistic", "bend"), [(False, 0.1), (True, math.inf)])
+def test_losses_match_a_plain_version(pessimistic, bend):
     torch.manual_seed(0)
-    sac, rollout = learner(pessimistic=pessimistic, replay_ratio=900, gamma=0.9), random_rollout(0, SPACES)
+    sac, rollout = (
+        learner(
+            pessimistic=pessimistic, huber_delta=bend, replay_ratio=900, gamma=0.9, steps=3, n_step=3, max_action=3
+        ),
+        random_rollout(0, SPACES),
+    )
     sac.update(rollout)
     batch, policy, critic = transitions_of(rollout, ("actor", "critic"), 0.9, 3), sac.policy, sac.critic
     noise = torch.randn_like(batch.action)
@@ -69,8 +74,9 @@ def test_losses_match_a_plain_version(pessimistic):
     scale = 20 * (1 - 0.9) / rollout.rewards[rollout.valid].square().mean().sqrt()
     target = scale * batch.reward[:, 0] + batch.discount[:, 0] * soft_value(critic.target, batch.next_seen)
     units = (batch.action - torch.tensor([0.0, 1.5])) / torch.tensor([1.0, 1.5])
-    errors = [(value(critic.online, twin, batch.seen, units) - target).square().mean() for twin in (0, 1)]
-    torch.testing.assert_close(sac.critic_loss(batch, noise)[0], sum(errors) / 2, rtol=1e-4, atol=1e-5)
+    errors = torch.stack([(value(critic.online, twin, batch.seen, units) - target).abs() for twin in (0, 1)])
+    losses = errors.square() - (errors - bend).clamp(min=0).square()
+    torch.testing.assert_close(sac.critic_loss(batch, noise)[0], losses.mean(), rtol=1e-4, atol=1e-5)
     plain, ours = -soft_value(critic.online, batch.seen).mean(), sac.policy_loss(batch, noise)[0]
     torch.testing.assert_close(ours, plain, rtol=1e-4, atol=1e-5)
     gradients = [torch.autograd.grad(loss, list(policy.parameters())) for loss in (ours, plain)]
@@ -106,7 +112,7 @@ def test_symmetry_mirrors_half_of_a_batch():
 
 def test_actions_are_bounded_as_the_task_bounds_them():
     policy = learner().policy
-    assert policy.stretch(torch.tensor([[-1.0], [1.0]])).T.tolist() == [[-1, 1], [0, 3]]
+    assert policy.stretch(torch.tensor([[-1.0], [1.0]])).T.tolist() == [[-1, 1], [0, 1.5]]
     assert Spaces.of(Task(task("lift"), 6).interface).action_limits == ((-1, 1),) * 4
     xml = (
         '<mujoco><worldbody><body><joint name="j"/><geom size="1"/></body></worldbody><actuator>{}</actuator></mujoco>'

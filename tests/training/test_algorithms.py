@@ -23,7 +23,7 @@ from mjfleet.training.run import Training
 
 SMALL = ("task=cartpole", "task.episode_length_s=0.4", "fleet.num_envs=8", "fleet.actors=2", "logger=none")
 SAC = ("algo=sac", "algo.warm_up=40", "algo.replay_size=100", "algo.batch_size=16", "algo.replay_ratio=16")
-SAC += ("algo.critic.hidden=[16]",)
+SAC += ("algo.critic.hidden=[16]", "algo.steps=4", "algo.n_step=3")
 ALGORITHMS = {
     "sac": (*SAC, "algo.symmetry=true"),
     "gru": ("algo.actor.recurrent=gru", "algo.steps=6", "algo.epochs=1", "algo.symmetry=true"),
@@ -152,7 +152,7 @@ def test_failed_round_leaves_the_replay_as_it_was(monkeypatch):
         ("algo=sac algo.replay_size=1000000000000", "Lower algo.replay_size"),
         ("algo=sac algo.actor.recurrent=gru", "sac has no recurrent networks"),
         ("algo=sac algo.lam=0.9", "unknown key 'lam'"),
-        ("algo=sac algo.steps=2", "n_step=3 needs rounds"),
+        ("algo=sac algo.n_step=3", "n_step=3 needs rounds"),
         ("algo.critic.recurrent=gru", "set actor.recurrent"),
         ("algo.actor.recurrent=rnn", "unknown value 'rnn'"),
         ("algo.actor.recurrent_size=8", "recurrent_size needs recurrent"),

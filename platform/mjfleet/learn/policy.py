@@ -27,6 +27,7 @@ class Spaces:
     actions: int
     action_limits: tuple[tuple[float, float], ...] = ()
     """For each action, if known: the range outside of which it changes nothing. It may be infinite."""
+    control_period: float = 0.02  # s
 
     @property
     def actor_and_critic(self) -> tuple[str, ...]:
@@ -36,7 +37,8 @@ class Spaces:
     @staticmethod
     def of(interface: Mapping[str, Any]) -> "Spaces":
         sizes = {name: group["size"] for name, group in interface["observations"].items()}
-        return Spaces(sizes, sum(len(term["labels"]) for term in interface["actions"]), action_limits(interface))
+        limits = action_limits(interface)
+        return Spaces(sizes, len(limits), limits, interface["control_period"])
 
 
 class Policy(nn.Module):

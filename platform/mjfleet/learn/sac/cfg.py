@@ -19,30 +19,33 @@ from mjfleet.learn.sac.transitions import Transitions
 
 @dataclass(frozen=True)
 class SacCfg(Algorithm):
-    actor: NetworkCfg = field(default_factory=lambda: NetworkCfg((128, 128), "relu"))
-    critic: NetworkCfg = field(default_factory=lambda: NetworkCfg((256, 256), "relu"))
-    steps: int = 4
+    actor: NetworkCfg = field(default_factory=NetworkCfg)
+    critic: NetworkCfg = field(default_factory=NetworkCfg)
+    steps: int = 2
     """Control steps that each world takes in a round."""
     batch_size: int = 256
-    replay_ratio: float = 32.0
+    replay_ratio: float = 24.0
     """How often a sample is learned from, on average. The time of a run is nearly proportional to it."""
-    replay_size: int = 1_000_000
+    replay_size: int = 250_000
     """Samples, of all learners together."""
     warm_up: int = 4000
     """Samples that are collected before the first update."""
     actor_every: int = 2
     """Updates of the critic for each one of the policy."""
-    learning_rate: float = 1e-3
-    gamma: float = 0.98
-    n_step: int = 3
+    learning_rate: float = 2e-3
+    gamma: float | None = None
+    """By default 0.97 for each step, or for each 20 ms if steps are shorter."""
+    n_step: int = 1
     """How many rewards a target adds up. The end of a round cuts that short."""
-    tau: float = 0.02
+    tau: float = 0.05
     """How far the target critic follows in each update."""
+    huber_delta: float = 0.1
+    """The critic's loss is linear beyond this error, where values are about 20. With .inf it is the squared error."""
     pessimistic: bool = False
     """Go by the lower of the two critics, and not by their mean."""
-    target_std: float = 0.12
+    target_std: float = 0.15
     """The temperature keeps the entropy at that of a Gaussian with this spread, where the action's range is 2 wide."""
-    max_action: float = 3.0
+    max_action: float = 1.5
     """Bounds the actions that the task does not bound more tightly."""
     symmetry: bool = False
     """Mirror half of each batch."""
@@ -56,7 +59,8 @@ class SacCfg(Algorithm):
         counts = ("steps", "batch_size", "replay_size", "actor_every", "n_step")
         for name in (*counts, "replay_ratio", "learning_rate", "target_std", "max_action"):
             require(0 < vars(self)[name] < math.inf, f"{name} must be positive")
-        require(0 <= self.gamma < 1 and 0 < self.tau <= 1, "gamma must be within [0, 1), and tau within (0, 1]")
+        require(0 <= (self.gamma or 0) < 1 and 0 < self.tau <= 1, "gamma must be within [0, 1), and tau within (0, 1]")
+        require(self.huber_delta > 0, "huber_delta must be positive")
         require(0 <= self.warm_up <= self.replay_size, "warm_up must be from 0 to replay_size")
         require(self.target_std < 0.48, "target_std must be under 0.48, which is the entropy of uniform actions")
         require(self.n_step <= self.steps, f"n_step={self.n_step} needs rounds of at least as many steps")

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import os
 from itertools import pairwise
 
 import torch
@@ -37,9 +36,7 @@ class TwinPerceptron(nn.Module):
         features = inputs.to(hidden_type).expand(2, -1, -1)
         for weight, bias in hidden:
             features = torch.baddbmm(bias.to(hidden_type), features, weight.to(hidden_type))
-            if not os.environ.get("NO_LN"):
-                features = functional.layer_norm(features, features.shape[-1:])
-            features = self.activation(features)
+            features = self.activation(functional.layer_norm(features, features.shape[-1:]))
         return torch.baddbmm(head_bias, features.float(), head)[..., 0]
 
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from mjfleet.learn.algorithm import Learner, uses_bf16
 from mjfleet.learn.nn.adam import Adam
@@ -21,10 +22,12 @@ from mjfleet.mirror import Mirror
 if TYPE_CHECKING:
     from mjfleet.learn.sac.cfg import SacCfg
 
+_GAMMA, _USUAL_PERIOD = 0.97, 0.02  # s. Shorter steps are discounted as much in the same time
 _VALUE_SIZE = 20.0  # that a typical reward in every step adds up to, whatever the task's unit
-_FIRST_TEMPERATURE = 0.005  # in that unit
+_FIRST_TEMPERATURE = 0.05  # in that unit
 _CRITIC_LEAD = 100  # updates before the policy's first, since a critic that knows nothing would undo a trained one
 _MAX_GRAD_NORM = 100.0
+_NO_BEND = 1e9
 
 
 class Sac(Learner):
@@ -33,6 +36,7 @@ class Sac(Learner):
 
     def __init__(self, cfg: "SacCfg", spaces: Spaces, seed: int, device: torch.device) -> None:
         self.cfg, self.device, self._groups = cfg, device, spaces.actor_and_critic
+        self.gamma = cfg.gamma if cfg.gamma is not None else _GAMMA ** min(1, spaces.control_period / _USUAL_PERIOD)
         self._hidden_type = torch.bfloat16 if uses_bf16(cfg.bf16, device) else torch.float32
         sizes = [spaces.observations[name] for name in self._groups]
         self._actor_part, self._critic_part = slice(sizes[0]), slice(-sizes[-1], None)
@@ -56,7 +60,7 @@ class Sac(Learner):
 
     def update(self, rollout: Rollout, lagged: bool = False) -> dict[str, float]:
         cfg, rollout = self.cfg, rollout.to(self.device)
-        rows = torch.cat(transitions_of(rollout, self._groups, cfg.gamma, cfg.n_step), dim=1)
+        rows = torch.cat(transitions_of(rollout, self._groups, self.gamma, cfg.n_step), dim=1)
         self.replay.add(rows)
         self._observe(rows if self._mirror is None else torch.cat([rows, self._mirror(rows)]))
         self.critic.rewards.update(*self.peers.moments(rollout.rewards[rollout.valid][:, None]))
@@ -95,7 +99,9 @@ class Sac(Learner):
             soft_value = next_value - self.temperature * log_density
             target = self.reward_scale() * batch.reward[:, 0] + batch.discount[:, 0] * soft_value
         values = self._values(self.critic.online, batch.seen, (batch.action - self.policy.centre) / self.policy.reach)
-        return (values - target).square().mean(), values.detach().mean()
+        # Twice Huber's loss is the squared error, up to its bend.
+        loss = 2 * functional.huber_loss(values, target.expand_as(values), delta=min(self.cfg.huber_delta, _NO_BEND))
+        return loss, values.detach().mean()
 
     def policy_loss(self, batch: Transitions, noise: Tensor) -> tuple[Tensor, Tensor]:
         """And the entropy."""
@@ -106,7 +112,7 @@ class Sac(Learner):
     def reward_scale(self) -> Tensor:
         """It goes by the root mean square of all rewards so far."""
         typical = (self.critic.rewards.var + self.critic.rewards.mean.square()).sqrt()[0]
-        return _VALUE_SIZE * (1 - self.cfg.gamma) / typical.where(typical > 0, 1.0)
+        return _VALUE_SIZE * (1 - self.gamma) / typical.where(typical > 0, 1.0)
 
     def networks(self) -> dict[str, nn.Module]:
         return {"policy": self.policy, "critic": self.critic}
