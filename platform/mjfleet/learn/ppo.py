@@ -9,11 +9,12 @@ from typing import Any, Literal, cast
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from mjfleet.errors import require
 from mjfleet.learn.algorithm import Algorithm, Exploration, Learner, uses_bf16
 from mjfleet.learn.nn.adam import Adam
+from mjfleet.learn.nn.forecast import Forecast
 from mjfleet.learn.nn.gaussian import kl_divergence, log_prob
 from mjfleet.learn.nn.networks import Network, NetworkCfg, host_weights
 from mjfleet.learn.policy import MlpPolicy, Policy, Spaces, gaussian_policy
@@ -108,8 +109,11 @@ class Ppo(Learner):
         self.policy.initialize(generator, head_gain=0.01)  # start at the default pose
         self.critic.initialize(generator, head_gain=0.1)
         self.policy.log_std.data.fill_(math.log(cfg.init_std))
-        self._optimizers = {
-            network: Adam(network, cfg.learning_rate, cfg.max_grad_norm) for network in (self.policy, self.critic)
+        self._forecast = Forecast(remembered, spaces.actions, spaces.observations["actor"], device) if remembered else None
+        with_forecast = nn.ModuleList([self.policy, self._forecast]) if self._forecast else self.policy
+        self._optimizers: dict[Network, Adam] = {
+            self.policy: Adam(with_forecast, cfg.learning_rate, cfg.max_grad_norm),
+            self.critic: Adam(self.critic, cfg.learning_rate, cfg.max_grad_norm),
         }
 
     @property
@@ -143,6 +147,10 @@ class Ppo(Learner):
             advantage + values[:-1],
         )
         *for_policy, critic_obs, returns = map(samples.of, columns)
+        if self._forecast:
+            changes = samples.of(rollout.next_observations("actor") - rollout.observations["actor"][:-1])
+            self._forecast.normalizer.update(*self.peers.moments(changes))
+            for_policy.append(changes)
         random = np.random.default_rng([self._seed, self._updates, self.peers.rank])
         shared = with_shares(list(minibatches or samples.shuffled(random, cfg.epochs, cfg.minibatches)), self.peers)
         self._updates += 1
@@ -153,24 +161,30 @@ class Ppo(Learner):
             critic = side.submit(self._fit_critic, critic_obs, returns, shared)
             return improve_policy() | critic.result()
 
+    def networks(self) -> dict[str, nn.Module]:
+        return {"policy": self.policy, "critic": self.critic}
+
     def state_dict(self) -> dict[str, Any]:
         """A copy, on the host."""
         optimizers = [optimizer.state_dict() for optimizer in self._optimizers.values()]
-        networks = {"policy": host_weights(self.policy), "critic": host_weights(self.critic)}
+        networks = {name: host_weights(network) for name, network in self._parts().items()}
         return networks | {"optimizers": optimizers, "updates": self._updates}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.policy.load_state_dict(state["policy"])
-        self.critic.load_state_dict(state["critic"])
+        for name, network in self._parts().items():
+            network.load_state_dict(state[name])
         for optimizer, saved in zip(self._optimizers.values(), state["optimizers"], strict=True):
             optimizer.load_state_dict(saved)
         self._updates = state["updates"]
+
+    def _parts(self) -> dict[str, nn.Module]:
+        return self.networks() | ({"forecast": self._forecast} if self._forecast else {})
 
     def _improve_policy(
         self, samples: Samples, columns: Sequence[Tensor], minibatches: Minibatches, lagged: bool
     ) -> dict[str, float]:
         cfg, policy, log_std = self.cfg, self.policy, self.policy.log_std
-        observations, actions, drawn_log_prob, advantage = columns
+        observations, actions, drawn_log_prob, advantage, *changes = columns
         _, centre, spread = self.peers.moments(advantage)
         advantage = (advantage - centre) / (spread.sqrt() + 1e-8)
         with torch.no_grad():
@@ -180,12 +194,16 @@ class Ppo(Learner):
             advantage = advantage * (old_log_prob - drawn_log_prob).exp().clamp(max=_MAX_IMPORTANCE)
         divergences = []
         for rows, share in minibatches:
-            mean, gain = self._evaluate(policy, samples.trunk_inputs(rows)), advantage[rows]
+            inputs = samples.trunk_inputs(rows)
+            mean, gain = self._evaluate(policy, inputs), advantage[rows]
             ratio = torch.exp(log_prob(actions.index_select(0, rows), mean, log_std) - old_log_prob[rows])
             surrogate = torch.minimum(ratio * gain, ratio.clamp(1 - cfg.clip, 1 + cfg.clip) * gain).mean()
             entropy = log_std.sum()  # up to a constant
             kl = share * kl_divergence(old_mean.index_select(0, rows), old_log_std, mean, log_std)
-            gradient = self._gradient(policy, share * (-surrogate - cfg.entropy_weight * entropy), kl)
+            loss = -surrogate - cfg.entropy_weight * entropy
+            if self._forecast:
+                loss = loss + self._forecast.loss(inputs, actions[rows], changes[0][rows])
+            gradient = self._gradient(policy, share * loss, kl)
             divergences.append(kl.item())
             self._adapt_learning_rate(divergences[-1])
             self._optimizers[policy].step(gradient)

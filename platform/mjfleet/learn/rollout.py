@@ -41,6 +41,10 @@ class Rollout:
             final_index=torch.cat(indices),
         )
 
+    def next_observations(self, group: str) -> Tensor:
+        """What each step led to. After an ending, that is not the first observation of the next episode."""
+        return self.observations[group][1:].index_put(tuple(self.final_index.T), self.final_observations[group])
+
     def map(self, change: Callable[[Tensor], Tensor]) -> "Rollout":
         return Rollout(**tree_map(change, vars(self)))
 

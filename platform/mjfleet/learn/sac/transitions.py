@@ -25,12 +25,8 @@ class Transitions(NamedTuple):
 
 def transitions_of(rollout: Rollout, groups: tuple[str, ...], gamma: float, n_step: int) -> Transitions:
     """One for each valid step. It looks `n_step` ahead, but not past an ending, a divergence or the round."""
-    seen, finals = (
-        torch.cat([by_group[name] for name in groups], dim=-1)
-        for by_group in (rollout.observations, rollout.final_observations)
-    )
-    # After an ending, the next observation belongs to a new episode. A time-out is worth what it really saw.
-    after = seen[1:].index_put(tuple(rollout.final_index.T), finals)
+    seen = torch.cat([rollout.observations[name] for name in groups], dim=-1)
+    after = torch.cat([rollout.next_observations(name) for name in groups], dim=-1)
     steps, worlds = rollout.valid.nonzero().T
     reward, last = rollout.rewards[steps, worlds], steps.clone()
     continues = torch.zeros_like(rollout.valid)
