@@ -109,7 +109,9 @@ class Ppo(Learner):
         self.policy.initialize(generator, head_gain=0.01)  # start at the default pose
         self.critic.initialize(generator, head_gain=0.1)
         self.policy.log_std.data.fill_(math.log(cfg.init_std))
-        self._forecast = Forecast(remembered, spaces.actions, spaces.observations["actor"], device) if remembered else None
+        self._forecast = (
+            Forecast(remembered, spaces.actions, spaces.observations["actor"], device) if remembered else None
+        )
         with_forecast = nn.ModuleList([self.policy, self._forecast]) if self._forecast else self.policy
         self._optimizers: dict[Network, Adam] = {
             self.policy: Adam(with_forecast, cfg.learning_rate, cfg.max_grad_norm),
