@@ -46,7 +46,6 @@ class DistillCfg(Algorithm):
     loaded: ClassVar[Teacher]
 
     def __post_init__(self) -> None:
-        require(self.teacher, "give algo.teacher=RUN, the run whose policy the student imitates")
         for name in ("std", "steps", "epochs", "minibatches", "learning_rate", "max_grad_norm"):
             require(0 < vars(self)[name] < math.inf, f"{name} must be positive")
 
@@ -60,6 +59,7 @@ class DistillCfg(Algorithm):
         return super().fixed_settings() | {"teacher's weights": self.loaded.sha256}
 
     def check(self, spaces: Spaces, num_envs: int) -> None:
+        require(self.teacher, "give algo.teacher=RUN, the run whose policy the student imitates")
         samples = num_envs * self.steps
         require(samples >= self.minibatches, f"{samples} samples a round cannot fill algo.minibatches")
 

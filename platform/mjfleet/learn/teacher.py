@@ -1,14 +1,13 @@
 """A trained policy that labels the steps of another task."""
 
 from collections.abc import Mapping
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from mjfleet.errors import ConfigError, require, unknown
 from mjfleet.learn.columns import Interface, Match, action_columns, changed_parameters, match, observation_columns
-from mjfleet.learn.policy import Policy, StoredPolicy, weights_sha256
+from mjfleet.learn.policy import StoredPolicy, weights_sha256
 
 
 class Teacher:
@@ -16,6 +15,8 @@ class Teacher:
 
     def __init__(self, stored: StoredPolicy, own: Interface, student: Interface, group: str | None) -> None:
         self._stored, self.sha256 = stored, weights_sha256(stored.weights)
+        self._device = torch.device("cpu")
+        self._policy = stored.on(self._device)
         self.state_size = self._policy.state_size
         self._inputs = {name: _source(name, own, student, group) for name in self._policy.groups}
         self._actions = match(action_columns(own), action_columns(student))
@@ -33,14 +34,10 @@ class Teacher:
         """The student's groups that it reads."""
         return [source for source, _ in self._inputs.values()]
 
-    @cached_property
-    def _policy(self) -> Policy:
-        return self._stored.on(torch.device("cpu"))
-
     def __call__(self, observations: Mapping[str, Tensor], state: Tensor) -> tuple[Tensor, Tensor]:
         inputs = {name: columns.convert(observations[source]) for name, (source, columns) in self._inputs.items()}
-        if next(self._policy.parameters()).device != state.device:
-            self._policy = self._stored.on(state.device)
+        if state.device != self._device:
+            self._device, self._policy = state.device, self._stored.on(state.device)
         actions, state = self._policy(inputs, state)
         return self._actions.convert(actions), state
 

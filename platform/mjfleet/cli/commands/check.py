@@ -17,6 +17,7 @@ from mjfleet.errors import ConfigError, require
 from mjfleet.fleet.planning.footprint import bytes_per_world, require_room_to_plan
 from mjfleet.fleet.planning.machine import available_memory, local_capacity
 from mjfleet.fleet.planning.placement import place_backend
+from mjfleet.learn.policy import Spaces
 from mjfleet.sim.backend import BackendCfg
 from mjfleet.sim.registry import BACKENDS
 
@@ -47,6 +48,8 @@ def _job(config: dict[str, Any]) -> None:
     _section(
         f"Backends, with {available_memory() / 1e9:.1f} GB available here", ("backend", "", "host memory"), support
     )
+    if replay := cfg.algo.replay_bytes(Spaces.of(task.interface)):
+        print(f"The replay takes up to {replay / 1e9:.2f} GB in the learners, and as much again in the driver.")
     trial = try_zero_action(task, backend)
     print(f"\nSpeed: {trial.steps_per_s:,.0f} steps/s, with {trial.worlds} worlds in one {backend.name} shard.")
     findings = examine(task, backend)

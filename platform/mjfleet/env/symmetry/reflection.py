@@ -140,6 +140,6 @@ def _paired(
         costs = np.minimum(same, cdist(-images, rows) + tolerance / 2) + ~alike
     own, partners = linear_sum_assignment(costs**0.5)  # the root, so that one without a partner displaces no other
     if len(lonely := np.flatnonzero(costs[own, partners] > tolerance)):
-        what = ", ".join(names[index] for index in lonely) if names else f"{len(lonely)} of its points"
+        what = ", ".join(names[index] for index in lonely.tolist()) if names else f"{len(lonely)} of its points"
         raise ConfigError(f"it has nothing opposite {what}. One term must cover both sides alike.")
     return partners, np.where(costs[own, partners] < same[own, partners], -1.0, 1.0)
