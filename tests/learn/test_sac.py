@@ -39,13 +39,11 @@ def test_transitions_match_a_plain_loop(seed):
     np.testing.assert_allclose(torch.cat(transitions_of(rollout, ("critic",), 0.9, n_step), 1), expected, atol=1e-6)
 
 
-@pytest.mark.parametrize(("pessimistic", "bend"), [(False, 0.1), (True, math.inf)])
-def test_losses_match_a_plain_version(pessimistic, bend):
+@pytest.mark.parametrize("pessimistic", [False, True])
+def test_losses_match_a_plain_version(pessimistic):
     torch.manual_seed(0)
     sac, rollout = (
-        learner(
-            pessimistic=pessimistic, huber_delta=bend, replay_ratio=900, gamma=0.9, steps=3, n_step=3, max_action=3
-        ),
+        learner(pessimistic=pessimistic, replay_ratio=900, gamma=0.9, steps=3, n_step=3, max_action=3),
         random_rollout(0, SPACES),
     )
     sac.update(rollout)
@@ -58,27 +56,33 @@ def test_losses_match_a_plain_version(pessimistic, bend):
         units = torch.tanh(mean + std * noise)
         return units.float(), TransformedDistribution(Normal(mean, std), TanhTransform()).log_prob(units).sum(1).float()
 
-    def value(twins, twin, seen, units):
+    def chances(twins, twin, seen, units):
         x = torch.cat([critic.normalizer(seen[:, 3:]), units], dim=1)
         for layer in range(3):
             x = x @ twins.weights[layer][twin] + twins.biases[layer][twin]
             if layer < 2:
                 x = ((x - x.mean(1, keepdim=True)) / (x.var(1, correction=0, keepdim=True) + 1e-5).sqrt()).relu()
-        return x[:, 0]
+        return x.softmax(dim=1)
 
-    def soft_value(twins, seen):
+    def soft(twins, seen):
+        """The returns that may follow, and their chances."""
         units, log_density = draw(seen)
-        one, other = (value(twins, twin, seen, units) for twin in (0, 1))
-        return (torch.minimum(one, other) if pessimistic else (one + other) / 2) - sac.temperature * log_density
+        one, other = (chances(twins, twin, seen, units) for twin in (0, 1))
+        lower = torch.where((one @ critic.atoms <= other @ critic.atoms)[:, None], one, other)
+        return critic.atoms - sac.temperature * log_density[:, None], lower if pessimistic else (one + other) / 2
 
     scale = 20 * (1 - 0.9) / rollout.rewards[rollout.valid].square().mean().sqrt()
-    target = scale * batch.reward[:, 0] + batch.discount[:, 0] * soft_value(critic.target, batch.next_seen)
+    with torch.no_grad():
+        later, weights = soft(critic.target, batch.next_seen)
+    returns = scale * batch.reward + batch.discount * later
+    shares = np.stack([np.interp(returns, critic.atoms, peak) for peak in np.eye(len(critic.atoms))], axis=2)
+    target = (weights[..., None] * torch.tensor(shares).float()).sum(dim=1)
     units = (batch.action - torch.tensor([0.0, 1.5])) / torch.tensor([1.0, 1.5])
-    errors = torch.stack([(value(critic.online, twin, batch.seen, units) - target).abs() for twin in (0, 1)])
-    losses = errors.square() - (errors - bend).clamp(min=0).square()
-    torch.testing.assert_close(sac.critic_loss(batch, noise)[0], losses.mean(), rtol=1e-4, atol=1e-5)
-    plain, ours = -soft_value(critic.online, batch.seen).mean(), sac.policy_loss(batch, noise)[0]
-    torch.testing.assert_close(ours, plain, rtol=1e-4, atol=1e-5)
+    losses = [-(target * chances(critic.online, twin, batch.seen, units).log()).sum(1).mean() for twin in (0, 1)]
+    expected = sum(losses) / 2, (weights * returns.clamp(-64, 64)).sum(1).mean()
+    torch.testing.assert_close(sac.critic_loss(batch, noise), expected, rtol=1e-4, atol=1e-4)
+    plain, ours = -torch.mul(*soft(critic.online, batch.seen)).sum(1).mean(), sac.policy_loss(batch, noise)[0]
+    torch.testing.assert_close(ours, plain, rtol=1e-4, atol=1e-4)
     gradients = [torch.autograd.grad(loss, list(policy.parameters())) for loss in (ours, plain)]
     torch.testing.assert_close(*gradients, rtol=1e-2, atol=1e-4)
 
@@ -97,7 +101,8 @@ def test_it_finds_the_best_action_and_its_value_in_any_unit_of_reward(ending, wo
     sac.update(rollout)
     seen = rollout.observations["actor"][0]
     actions = sac.policy({"actor": seen}, seen[:, :0])[0]
-    values = sac.critic.online(torch.cat([sac.critic.normalizer(seen), actions], dim=1)) / sac.reward_scale() / unit
+    logits = sac.critic.online(torch.cat([sac.critic.normalizer(seen), actions], dim=1))
+    values = sac.critic.mean(logits) / sac.reward_scale() / unit
     assert actions.mean().item() == pytest.approx(0.4, abs=0.07)
     assert values.mean().item() == pytest.approx(worth, abs=0.06)
 

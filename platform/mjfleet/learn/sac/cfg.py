@@ -24,7 +24,7 @@ class SacCfg(Algorithm):
     steps: int = 2
     """Control steps that each world takes in a round."""
     batch_size: int = 256
-    replay_ratio: float = 24.0
+    replay_ratio: float = 16.0
     """How often a sample is learned from, on average. The time of a run is nearly proportional to it."""
     replay_size: int = 250_000
     """Samples, of all learners together."""
@@ -39,8 +39,6 @@ class SacCfg(Algorithm):
     """How many rewards a target adds up. The end of a round cuts that short."""
     tau: float = 0.05
     """How far the target critic follows in each update."""
-    huber_delta: float = 0.1
-    """The critic's loss is linear beyond this error, where values are about 20. With .inf it is the squared error."""
     pessimistic: bool = False
     """Go by the lower of the two critics, and not by their mean."""
     target_std: float = 0.15
@@ -60,7 +58,6 @@ class SacCfg(Algorithm):
         for name in (*counts, "replay_ratio", "learning_rate", "target_std", "max_action"):
             require(0 < vars(self)[name] < math.inf, f"{name} must be positive")
         require(0 <= (self.gamma or 0) < 1 and 0 < self.tau <= 1, "gamma must be within [0, 1), and tau within (0, 1]")
-        require(self.huber_delta > 0, "huber_delta must be positive")
         require(0 <= self.warm_up <= self.replay_size, "warm_up must be from 0 to replay_size")
         require(self.target_std < 0.48, "target_std must be under 0.48, which is the entropy of uniform actions")
         require(self.n_step <= self.steps, f"n_step={self.n_step} needs rounds of at least as many steps")

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from mjfleet.learn.algorithm import Learner, uses_bf16
 from mjfleet.learn.nn.adam import Adam
@@ -27,7 +26,6 @@ _VALUE_SIZE = 20.0  # that a typical reward in every step adds up to, whatever t
 _FIRST_TEMPERATURE = 0.05  # in that unit
 _CRITIC_LEAD = 100  # updates before the policy's first, since a critic that knows nothing would undo a trained one
 _MAX_GRAD_NORM = 100.0
-_NO_BEND = 1e9
 
 
 class Sac(Learner):
@@ -92,21 +90,19 @@ class Sac(Learner):
         return figures
 
     def critic_loss(self, batch: Transitions, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """And the mean value."""
+        """The cross-entropy, and the mean of the targets."""
         with torch.no_grad():
             next_units, log_density = self._draw(batch.next_seen, noise)
-            next_value = self._combined(self._values(self.critic.target, batch.next_seen, next_units))
-            soft_value = next_value - self.temperature * log_density
-            target = self.reward_scale() * batch.reward[:, 0] + batch.discount[:, 0] * soft_value
-        values = self._values(self.critic.online, batch.seen, (batch.action - self.policy.centre) / self.policy.reach)
-        # Twice Huber's loss is the squared error, up to its bend.
-        loss = 2 * functional.huber_loss(values, target.expand_as(values), delta=min(self.cfg.huber_delta, _NO_BEND))
-        return loss, values.detach().mean()
+            chances = self._next_chances(self._logits(self.critic.target, batch.next_seen, next_units))
+            soft_values = self.critic.atoms - self.temperature * log_density[:, None]
+            target = self.critic.project(self.reward_scale() * batch.reward + batch.discount * soft_values, chances)
+        logits = self._logits(self.critic.online, batch.seen, (batch.action - self.policy.centre) / self.policy.reach)
+        return -(target * logits.log_softmax(dim=-1)).sum(dim=-1).mean(), target.mean(dim=0) @ self.critic.atoms
 
     def policy_loss(self, batch: Transitions, noise: Tensor) -> tuple[Tensor, Tensor]:
         """And the entropy."""
         units, log_density = self._draw(batch.seen, noise)
-        value = self._combined(self._values(self.critic.online, batch.seen, units))
+        value = self._combined(self.critic.mean(self._logits(self.critic.online, batch.seen, units)))
         return (self.temperature * log_density - value).mean(), -log_density.detach().mean()
 
     def reward_scale(self) -> Tensor:
@@ -147,8 +143,15 @@ class Sac(Learner):
         inputs = self.policy.normalizer(seen[:, self._actor_part])
         return self.policy.draw(self.policy.features(inputs, self._hidden_type == torch.bfloat16), noise)
 
-    def _values(self, twins: TwinPerceptron, seen: Tensor, units: Tensor) -> Tensor:
+    def _logits(self, twins: TwinPerceptron, seen: Tensor, units: Tensor) -> Tensor:
         return twins(torch.cat([self.critic.normalizer(seen[:, self._critic_part]), units], dim=1), self._hidden_type)
+
+    def _next_chances(self, logits: Tensor) -> Tensor:
+        chances = logits.softmax(dim=-1)
+        if not self.cfg.pessimistic:
+            return chances.mean(dim=0)
+        first, second = chances @ self.critic.atoms
+        return torch.where((first <= second)[:, None], chances[0], chances[1])
 
     def _combined(self, values: Tensor) -> Tensor:
         return values.amin(dim=0) if self.cfg.pessimistic else values.mean(dim=0)
