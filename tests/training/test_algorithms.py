@@ -190,6 +190,7 @@ def test_teacher_labels_from_its_own_terms_in_the_students_units():
     inputs = torch.cat([seen[term["name"]] for term in teacher.interface["observations"]["actor"]["terms"]], dim=1)
     torch.testing.assert_close(rollout.extras["labels"][2], teacher(inputs) / 2)
     assert rollout.observations["actor"].shape[2] == 50 - 3
+    assert (rollout.actions - rollout.extras["labels"]).abs().max() < 0.5, "the teacher takes the first round"
 
 
 def test_student_keeps_its_teacher_goes_on_with_ppo_and_is_deployed(cli, teacher):

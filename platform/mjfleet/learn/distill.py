@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self, cast
 
 import numpy as np
 import torch
@@ -20,6 +20,8 @@ from mjfleet.learn.samples import Samples, with_shares
 from mjfleet.learn.teacher import Teacher
 
 log = logging.getLogger(__name__)
+
+_MAX_DEPARTURE = 3.0  # from the teacher's action. A raw student that sees its last action could otherwise run away
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,9 @@ class DistillCfg(Algorithm):
     ) -> Exploration:
         mean, ours = policy(observations, state[:, : policy.state_size])
         labels, teachers = self.loaded(observations, state[:, policy.state_size :])
+        # The teacher takes the first round, so that the student's normalizer starts from what a good policy sees.
+        has_learned = cast(MlpPolicy, policy).normalizer.count.any()
+        mean = mean.where(has_learned, labels).clamp(labels - _MAX_DEPARTURE, labels + _MAX_DEPARTURE)
         actions = mean + self.std * normal(mean.shape[1])
         return Exploration(actions, torch.cat([ours, teachers], dim=1), {"labels": labels})
 

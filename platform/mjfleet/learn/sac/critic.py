@@ -1,4 +1,4 @@
-"""Two estimates of the distribution of an action's return (Bellemare et al. 2017), and their slowly following copies."""
+"""Two estimates of the distribution of an action's return (Bellemare et al. 2017), and their slow copies."""
 
 import copy
 import math
