@@ -78,6 +78,18 @@ def test_go1_rough_climbs_and_falls_half_as_often_as_a_policy_from_the_plane():
     assert rough <= flat / 2
 
 
+def test_sac_walks_in_half_of_ppos_steps():
+    assert trained("task=go1_flat", "algo=sac", "train.env_steps=400000")["metrics/lin_vel_error"] <= 0.15
+
+
+def test_only_a_recurrent_policy_balances_without_velocities():
+    blind, returns = "task.observations.actor.terms.velocity=null", {}
+    for name, overrides in {"full": (), "gru": (blind, "algo.actor.recurrent=gru"), "plain": (blind,)}.items():
+        trained("task=cartpole", *overrides)
+        returns[name] = evaluated(Path("run").rename(name), "eval.episodes=200")["measures"]["return"]["mean"]
+    assert returns["gru"] >= 0.9 * returns["full"] > returns["plain"]
+
+
 def test_panda_reach(robots, monkeypatch):
     monkeypatch.setenv("MENAGERIE_ROOT", str(robots))
     trained("task=panda_reach")
