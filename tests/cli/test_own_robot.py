@@ -215,6 +215,7 @@ def test_installed_task_package_trains_on_ray_actors_and_its_checkpoint_is_trust
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.slow
 def test_installed_from_a_git_url_it_trains_outside_the_checkout(tmp_path):
     """pip builds the wheel from the URL, and installs that."""
     for name in ("platform", "tasks", "conf", "pyproject.toml", "README.md", "LICENSE", ".gitignore"):

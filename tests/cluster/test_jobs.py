@@ -92,6 +92,7 @@ def test_jobs_need_the_token(head):
     assert head("ray", "job", "list", http=True, env={"RAY_AUTH_TOKEN": "wrong" * 8}).returncode != 0
 
 
+@pytest.mark.slow
 def test_parallel_sweep_takes_turns_when_each_job_needs_the_whole_cluster(head):
     arguments = command(
         "train", "-m", "hydra/launcher=ray", *QUICK, "fleet.actors=2", "fleet.wait_s=1", "seed=1,2", "run.dir=sweep"

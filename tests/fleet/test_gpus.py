@@ -124,7 +124,7 @@ def test_learner_that_moves_to_an_actor_without_a_booked_gpu_takes_all_to_the_cp
         assert calls[4:] == ["cpu", "cpu", "gloo", "gloo"] and "1 of 2 learners have no GPU" in caplog.text
 
 
-@pytest.mark.parametrize("command", ["train", "eval"])
+@pytest.mark.parametrize("command", [pytest.param("train", marks=pytest.mark.slow), "eval"])
 def test_head_without_a_gpu_films_an_episode_that_a_gpu_actor_replays(command, cli, monkeypatch):
     def on_stand_in(worker, method, *args):
         """Only workers can run what is meant for a GPU."""
