@@ -27,17 +27,17 @@ class CheckpointWriter:
         self._written = self._thread.submit(self._write, gather)
         self._uploaded = self._thread.submit(self._folder.sync)
 
-    def check(self, wait: bool = False) -> None:
-        """Raise what went wrong in writing. With `wait`, the local file is there afterwards."""
-        if self._written and (wait or self._written.done()):
+    def check(self) -> None:
+        """Raise what went wrong in writing, if that is over."""
+        if self._written and self._written.done():
             written, self._written = self._written, None
             written.result()
 
     def wait(self) -> None:
-        """Until the thread is idle."""
+        """Until the last one is written and uploaded."""
         if self._uploaded:
             self._uploaded.result()
-        self.check(wait=True)
+        self.check()
 
     def _write(self, gather: Callable[[], Checkpoint]) -> None:
         try:

@@ -29,7 +29,7 @@ class Observer:
     """Follows a run, and may steer it through `run.driver`. Override what you need."""
 
     reads_checkpoints = True
-    """Whether `iterated` must wait until a checkpoint that is due lies in the run's local folder."""
+    """Whether `iterated` must wait until a checkpoint that is due is written and uploaded."""
 
     def started(self, run: "Training") -> None:
         """The config is accepted and the folder exists. No actor runs yet."""
@@ -123,7 +123,9 @@ class Training:
         if self.driver.iteration % self.cfg.train.checkpoint_every == 0:
             self._report.refresh()
             self._checkpoints.start(self.driver.start_checkpoint(self.config))
-        self._checkpoints.check(wait=any(map(_waits_for_checkpoints, observers)))
+        if any(map(_waits_for_checkpoints, observers)):
+            self._checkpoints.wait()
+        self._checkpoints.check()
         for observer in observers:
             observer.iterated(self, metrics)
         if reason := self.driver.divergences.reason_to_stop():
