@@ -65,8 +65,7 @@ class MlpPolicy(Policy, Network):
         """`network` has the keys of `NetworkCfg`."""
         self.cfg = build(NetworkCfg, network)
         require(bool(self.cfg.recurrent) == isinstance(self, RecurrentPolicy), "only a RecurrentPolicy is recurrent")
-        remembered = self.cfg.recurrent_size if self.cfg.recurrent else 0
-        Network.__init__(self, self.cfg, spaces.observations["actor"], spaces.actions, device, remembered)
+        Network.__init__(self, self.cfg, spaces.observations["actor"], spaces.actions, device, self.cfg.remembered)
         # Learned as a logarithm, so that no gradient step can make the deviation negative.
         self.log_std = nn.Parameter(torch.zeros(spaces.actions, device=device))
 

@@ -103,7 +103,7 @@ class Ppo(Learner):
         generator = torch.Generator().manual_seed(seed)
         self.policy = gaussian_policy(cfg.actor, spaces, device)
         # It sees what the policy remembers, since what a state is worth depends on that too.
-        remembered = cfg.actor.recurrent_size if cfg.actor.recurrent else 0
+        remembered = cfg.actor.remembered
         self.critic = Network(cfg.critic, spaces.observations[self._critic_group] + remembered, 1, device)
         self.critic.groups = () if remembered else ("critic",)
         self.policy.initialize(generator, head_gain=0.01)  # start at the default pose

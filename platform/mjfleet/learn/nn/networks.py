@@ -30,6 +30,11 @@ class NetworkCfg:
         require(self.recurrent_size > 0, "recurrent_size must be positive")
         require(self.recurrent or self.recurrent_size == NetworkCfg.recurrent_size, "recurrent_size needs recurrent")
 
+    @property
+    def remembered(self) -> int:
+        """How many numbers the layer of memory puts out."""
+        return self.recurrent_size if self.recurrent else 0
+
     def settings(self) -> dict[str, Any]:
         """The keys that apply, as plain data."""
         return {key: value for key, value in plain(self).items() if self.recurrent or not key.startswith("recurrent")}
