@@ -1,8 +1,9 @@
-"""Walks an exported policy in an exported scene, from the policy's metadata alone.
+"""Runs an exported policy in an exported scene, from the policy's metadata alone.
 
     mjfleet export checkpoint=RUN out=policy.onnx
     mjfleet export-scene checkpoint=RUN out=scene.zip
-    python examples/deploy.py policy.onnx scene.zip 0.6 0 0
+    python examples/deploy.py policy.onnx scene.zip 0.6 0 0    # a velocity command
+    python examples/deploy.py policy.onnx scene.zip [CLIP]     # a tracking policy plays a clip that it carries
 
 It needs only mujoco, numpy and onnxruntime. MuJoCo stands in for the mechanics alone: its actuators are switched
 off, and every gain and limit is applied here, as it must be on a robot. There, `observe` would read sensors, and
@@ -86,17 +87,72 @@ class Robot:
         mujoco.mj_step(model, data)
 
 
-def observe(term: dict, robot: Robot, command: np.ndarray, last_action: np.ndarray, time: float) -> np.ndarray:
+class Reference:
+    """A clip of the metadata. Its positions assume that the robot starts at the first frame's place and heading."""
+
+    def __init__(self, motion: dict, name: str | None) -> None:
+        clips = {clip["name"]: clip for clip in motion["clips"]}
+        if name is not None and name not in clips:
+            sys.exit(f"the policy's clips are {', '.join(clips)}")
+        self.clip, self.joint_names = clips[name or next(iter(clips))], motion["joint_names"]
+        self.entity, self.root_body = motion["entity"], motion["root_body"]
+        self.step, self.last = 0, len(self.clip["joint_pos"]) - 1
+
+    def read(self, key: str, ahead: int = 0) -> np.ndarray:
+        return np.array(self.clip[key][min(self.step + ahead, self.last)])
+
+    def joints(self, data: mujoco.MjData) -> list:
+        return [data.joint(f"{self.entity}/{name}") for name in self.joint_names]
+
+    def place(self, robot: Robot) -> None:
+        """A real robot would move to this pose slowly, before the clip starts."""
+        for joint, pos, vel in zip(
+            self.joints(robot.data), self.read("joint_pos"), self.read("joint_vel"), strict=True
+        ):
+            joint.qpos, joint.qvel = pos, vel
+        if "root_pos" in self.clip:
+            root = root_joint(robot.data, self.entity, self.root_body)
+            root.qpos = [*self.read("root_pos"), *self.read("root_quat")]
+            root.qvel = [*self.read("root_lin_vel"), *self.read("root_ang_vel")]
+
+    def observe(self, func: str, ahead: int, data: mujoco.MjData) -> np.ndarray:
+        match func:
+            case "motion_joint_pos" | "motion_joint_vel":
+                return self.read(func.removeprefix("motion_"), ahead)
+            case "motion_joint_offset":
+                return self.read("joint_pos", ahead) - [joint.qpos[0] for joint in self.joints(data)]
+        root, axes = root_joint(data, self.entity, self.root_body), axes_of(self.read("root_quat", ahead))
+        match func:
+            case "motion_root_offset":
+                return (self.read("root_pos", ahead) - root.qpos[:3]) @ axes_of(root.qpos[3:])
+            case "motion_root_rotation":
+                return (axes.T @ axes_of(root.qpos[3:]))[:2].ravel()
+            case "motion_root_velocity":
+                return np.concatenate([self.read("root_lin_vel", ahead) @ axes, self.read("root_ang_vel", ahead)])
+        raise NotImplementedError(f"add the observation {func} here")
+
+
+def root_joint(data: mujoco.MjData, entity: str, body: str):
+    return data.joint(int(data.model.body(f"{entity}/{body}").jntadr[0]))
+
+
+def axes_of(quat: np.ndarray) -> np.ndarray:
+    mujoco.mju_quat2Mat(axes := np.zeros(9), quat)
+    return axes.reshape(3, 3)
+
+
+def observe(
+    term: dict, robot: Robot, command: np.ndarray | Reference, last_action: np.ndarray, time: float
+) -> np.ndarray:
     data = robot.data
     match term["func"]:
         case "base_lin_vel" | "base_ang_vel" | "projected_gravity":
-            root = data.joint(int(data.model.body(f"{term['entity']}/{term['root_body']}").jntadr[0]))
-            mujoco.mju_quat2Mat(axes := np.zeros(9), root.qpos[3:])
+            root = root_joint(data, term["entity"], term["root_body"])
             if term["func"] == "base_ang_vel":
                 return root.qvel[3:]  # MuJoCo keeps this in the body's frame
             gravity = robot.model.opt.gravity
             down = gravity / np.linalg.norm(gravity) if gravity.any() else (0, 0, -1)
-            return (root.qvel[:3] if term["func"] == "base_lin_vel" else down) @ axes.reshape(3, 3)
+            return (root.qvel[:3] if term["func"] == "base_lin_vel" else down) @ axes_of(root.qpos[3:])
         case "joint_pos_rel":
             angles = [data.joint(f"{term['entity']}/{name}").qpos[0] for name in term["joint_names"]]
             return np.subtract(angles, term["default_pos"])
@@ -109,16 +165,23 @@ def observe(term: dict, robot: Robot, command: np.ndarray, last_action: np.ndarr
             return last_action
         case "command_value":
             return command
+        case func if func.startswith("motion_"):
+            return command.observe(func, term["params"].get("ahead", 0), data)
     raise NotImplementedError(f"add the observation {term['func']} here")
 
 
-def act(term: dict, robot: Robot, action: np.ndarray, targets: dict[str, float]) -> None:
+def act(
+    term: dict, robot: Robot, action: np.ndarray, targets: dict[str, float], command: np.ndarray | Reference
+) -> None:
     """`targets` keeps the last target of each joint."""
     incremental = term["func"] == "IncrementalJointPositionAction"
-    if not incremental and term["func"] not in ("JointPositionAction", "JointVelocityAction", "ControlAction"):
+    affine = ("JointPositionAction", "MotionPositionAction", "JointVelocityAction", "ControlAction")
+    if not incremental and term["func"] not in affine:
         raise NotImplementedError(f"add the action {term['func']} here")
     limit, drivers = term["clip"] or np.inf, [robot.drivers[name] for name in term["actuator_names"]]
     values = np.add(term["offset"], term["scale"] * np.clip(action, -limit, limit))
+    if term["func"] == "MotionPositionAction":
+        values += command.read("joint_pos", term["ahead"])[[command.joint_names.index(x) for x in term["labels"]]]
     for number, (label, value, limits) in enumerate(zip(term["labels"], values, term["target_range"], strict=True)):
         if term["func"] == "ControlAction":
             drivers[number].ctrl = clamp(value, limits)
@@ -132,8 +195,8 @@ def act(term: dict, robot: Robot, action: np.ndarray, targets: dict[str, float])
             driver.ask(value)
 
 
-def walk(policy_file: str, scene_file: str, command: np.ndarray, seconds: float = 6.0) -> np.ndarray:
-    """The scene's `qpos` after each control step."""
+def walk(policy_file: str, scene_file: str, command: np.ndarray | str | None, seconds: float = 6.0) -> np.ndarray:
+    """The scene's `qpos` after each control step. For a tracking policy, `command` names a clip, played to its end."""
     session = onnxruntime.InferenceSession(policy_file)
     metadata = json.loads(session.get_modelmeta().custom_metadata_map["mjfleet"])
     robot, group = Robot(scene_file, metadata["actuators"]), metadata["observations"]["actor"]
@@ -141,7 +204,14 @@ def walk(policy_file: str, scene_file: str, command: np.ndarray, seconds: float 
     action, targets, history, path = np.zeros(ends[-1]), {}, [], []
     # A recurrent policy's memory. It is zero whenever the robot starts anew.
     memory = {"state": np.zeros((1, size), np.float32)} if (size := metadata.get("state_size")) else {}
-    for step in range(round(seconds / metadata["control_period"])):
+    steps = round(seconds / metadata["control_period"])
+    if ("motion" in metadata) == isinstance(command, np.ndarray):
+        sys.exit("give a clip's name or nothing" if "motion" in metadata else "give FORWARD SIDEWAYS TURN")
+    if "motion" in metadata:
+        command = Reference(metadata["motion"], command)
+        command.place(robot)
+        steps = command.last
+    for step in range(steps):
         time = step * metadata["control_period"]
         values = [(observe(term, robot, command, action, time), term) for term in group["terms"]]
         frame = np.concatenate([np.clip(x, *(term["clip"] or (-np.inf, np.inf))) * term["scale"] for x, term in values])
@@ -149,15 +219,18 @@ def walk(policy_file: str, scene_file: str, command: np.ndarray, seconds: float 
         actions, *state = session.run(None, {"observations": np.concatenate(history, dtype=np.float32)[None], **memory})
         action, memory = actions[0], {"state": state[0]} if state else {}
         for term, part in zip(metadata["actions"], np.split(action, ends[:-1]), strict=True):
-            act(term, robot, part, targets)
+            act(term, robot, part, targets, command)
         for _ in range(metadata["substeps"]):
             robot.substep()
         path.append(robot.data.qpos.copy())
+        if isinstance(command, Reference):
+            command.step += 1
     return np.array(path)
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 6:
-        sys.exit("usage: deploy.py POLICY.onnx SCENE.zip FORWARD SIDEWAYS TURN")
-    x, y, z = walk(sys.argv[1], sys.argv[2], np.array(sys.argv[3:], dtype=float))[-1, :3]
-    print(f"After 6 s the robot is at x={x:.2f} y={y:.2f} z={z:.2f} m")
+    if len(sys.argv) not in (3, 4, 6):
+        sys.exit("usage: deploy.py POLICY.onnx SCENE.zip [FORWARD SIDEWAYS TURN | CLIP]")
+    goal = np.array(sys.argv[3:], dtype=float) if len(sys.argv) == 6 else next(iter(sys.argv[3:]), None)
+    x, y, z = walk(sys.argv[1], sys.argv[2], goal)[-1, :3]
+    print(f"{'After 6 s' if len(sys.argv) == 6 else 'At the end'} the robot is at x={x:.2f} y={y:.2f} z={z:.2f} m")

@@ -19,6 +19,7 @@ from .env.managers.observations import ObservationTermCfg as ObservationTermCfg
 from .env.managers.outcomes import MetricTermCfg as MetricTermCfg
 from .env.managers.outcomes import RewardTermCfg as RewardTermCfg
 from .env.managers.outcomes import TerminationTermCfg as TerminationTermCfg
+from .env.markers import Ghost as Ghost
 from .env.markers import Marker as Marker
 from .env.random import Random as Random
 from .env.randomization.cfg import AdrCfg as AdrCfg
@@ -49,6 +50,7 @@ from .learn.rollout import Rollout as Rollout
 from .learn.sac.cfg import SacCfg as SacCfg
 from .mirror import Mirror as Mirror
 from .mirror import MirrorCfg as MirrorCfg
+from .motion.cfg import MotionCfg as MotionCfg
 from .scene.actuators.cfg import ActuatorCfg as ActuatorCfg
 from .scene.actuators.controllers import MotorGroup as MotorGroup
 from .scene.assembly.builder import SceneBuilder as SceneBuilder

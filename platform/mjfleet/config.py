@@ -2,8 +2,10 @@
 
 import collections.abc
 import dataclasses
+import inspect
 import math
 import pkgutil
+import sys
 import types
 import typing
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -90,6 +92,42 @@ def plain(value: Any) -> Any:
     if callable(value):
         return f"{value.__module__}.{getattr(value, '__qualname__', type(value).__name__)}"
     return value if value is None or type(value) in _SCALARS else str(value)
+
+
+def resolve_params(
+    func: Callable[..., Any],
+    given: Mapping[str, Any],
+    positional: int,
+    provide: Callable[[str, Any, Any], Any] | None = None,
+) -> dict[str, Any]:
+    """Check and convert the parameters after the `positional` ones. `provide` may supply one by its type."""
+    parameters = list(inspect.signature(func).parameters.values())[positional:]
+    named = {item.name: item for item in parameters if item.kind not in (item.VAR_KEYWORD, item.VAR_POSITIONAL)}
+    resolved = {name: value for name, value in given.items() if name not in named}
+    if resolved and not any(item.kind is item.VAR_KEYWORD for item in parameters):
+        raise unknown("parameter", next(iter(resolved)), named)
+    for name, parameter in named.items():
+        hint, value = _hint(func, parameter), given.get(name, parameter.default)
+        with within(f"params.{name}"):
+            provided = provide(name, hint, None if value is parameter.empty else value) if provide else None
+        if provided is not None:
+            resolved[name] = provided
+        elif name in given:
+            resolved[name] = convert(hint, value, f"params.{name}")
+        else:
+            require(value is not parameter.empty, f"the parameter {name!r} is missing")
+    return resolved
+
+
+def _hint(func: Callable[..., Any], parameter: inspect.Parameter) -> Any:
+    """One annotation at a time, since a module may import the names in others for type checkers only."""
+    if not isinstance(parameter.annotation, str):
+        return Any if parameter.annotation is parameter.empty else parameter.annotation
+    holder = type("Holder", (), {"__annotations__": {"value": parameter.annotation}})
+    try:
+        return typing.get_type_hints(holder, vars(sys.modules[func.__module__]), {})["value"]
+    except NameError:
+        return Any
 
 
 def import_callable(path: str) -> Callable[..., Any]:

@@ -24,6 +24,13 @@ def barrel(sides: int, radius: float, height: float, mass: float, color: Color) 
     return _prop([_rings(sides, profile)], mass, color)
 
 
+def ball(size: Sequence[float], mass: float, color: Color) -> mujoco.MjSpec:
+    """An ellipsoid with these diameters, as a mesh, so that it shares a batch with the other props."""
+    latitudes = np.linspace(0, np.pi, 7)
+    points = np.unique(_rings(10, list(zip(np.sin(latitudes), 1 - np.cos(latitudes), strict=True))).round(9), axis=0)
+    return _prop([points * size / 2], mass, color)
+
+
 def channel(size: Sequence[float], wall: float, mass: float, color: Color) -> mujoco.MjSpec:
     """A U, open at the top. It is concave, so it takes three meshes."""
     x, y, z = size

@@ -8,7 +8,7 @@ from gymnasium.vector import AutoresetMode
 from mjfleet.adapters.gymnasium import FleetVectorEnv
 from mjfleet.cli.hydra_edge.arguments import Arguments
 from mjfleet.cli.hydra_edge.launching import compose
-from mjfleet.cli.hydra_edge.schema import TrainCommand, build_task
+from mjfleet.cli.hydra_edge.schema import COMPOSING_KEYS, TrainCommand, build_task
 from mjfleet.config import build, plain
 from mjfleet.env.cfg import EnvCfg
 from mjfleet.errors import require
@@ -26,7 +26,7 @@ def make_vec(
     config_dir: str | Path | None = None,
 ) -> FleetVectorEnv:
     """A Gymnasium vector environment over the fleet that `overrides` describe. Close it when you are done."""
-    own = ("task", "scene", "variants", "randomization", "experiment") if isinstance(task, str) else ()
+    own = COMPOSING_KEYS if isinstance(task, str) else ()
     Arguments([], list(overrides)).only("make_vec", ("fleet", "backend", "seed", *own))
     cfg = train_command([f"task={task}", *overrides] if isinstance(task, str) else overrides, config_dir)
     return FleetVectorEnv(

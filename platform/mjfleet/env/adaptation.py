@@ -63,7 +63,7 @@ class Adaptations:
         `columns` are (worlds,) tensors of the term's `Memory`. They appear in the episodes as `NAME/COLUMN`.
         """
         require(name not in self._receivers, f"the name {name!r} is taken by another adaptation")
-        require(all(column.ndim == 1 for column in columns.values()), "a column has one number for each world")
+        self.report(name, **columns)
         held = torch.as_tensor(adaptation.value, device=self._device).clone()
 
         def receive(value: Any) -> None:
@@ -72,8 +72,12 @@ class Adaptations:
             held.copy_(value)
 
         self.joined[name], self._receivers[name] = adaptation, receive
-        self.columns |= {f"{name}/{label}": column for label, column in columns.items()}
         return held
+
+    def report(self, name: str, **columns: Tensor) -> None:
+        """Add columns to the episodes, and adapt nothing."""
+        require(all(column.ndim == 1 for column in columns.values()), "a column has one number for each world")
+        self.columns |= {f"{name}/{label}": column for label, column in columns.items()}
 
     def receive(self, values: Mapping[str, Any]) -> None:
         for name, value in values.items():

@@ -9,7 +9,8 @@ from mjfleet.env.managers.observations import ObservationGroupCfg
 from mjfleet.env.managers.outcomes import MetricTermCfg, RewardTermCfg, TerminationTermCfg
 from mjfleet.env.randomization.cfg import RandomizationTermCfg, RangesCfg
 from mjfleet.env.term import TermCfg
-from mjfleet.errors import require
+from mjfleet.errors import require, unknown
+from mjfleet.motion.cfg import MotionCfg
 from mjfleet.scene.cfg import SceneCfg
 
 
@@ -37,9 +38,17 @@ class EnvCfg:
     episode_length_s: float = 20.0
     min_reward: float | None = None
     """A floor on the total reward, per second. At 0, ending an episode early never pays."""
+    motion: MotionCfg = field(default_factory=MotionCfg)
+    """The clips that a `MotionCommand` plays. In a Hydra config, this is a top-level key."""
 
     def __post_init__(self) -> None:
         require(self.actions, "actions must have at least one term")
         require("actor" in self.observations, "observations must have a group named 'actor'")
         require(self.substeps >= 1, "substeps must be at least 1")
         require(0 < self.episode_length_s < float("inf"), "episode_length_s must be positive and finite")
+        if self.motion_entity not in self.scene.entities:
+            raise unknown("motion.entity", self.motion_entity, self.scene.entities)
+
+    @property
+    def motion_entity(self) -> str:
+        return self.motion.entity or next(iter(self.scene.entities))

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import mujoco
@@ -18,10 +18,12 @@ from mjfleet.env.managers.control_laws import bind_control_laws
 from mjfleet.env.managers.events import CommandManager, EventManager, ResetPlan
 from mjfleet.env.managers.observations import ObservationManager, Observations
 from mjfleet.env.managers.outcomes import MetricManager, RewardManager, TerminationManager
+from mjfleet.env.preparation import ByVariant, Preparations
 from mjfleet.env.random import Clock, Random
 from mjfleet.env.randomization.cfg import Ranges
 from mjfleet.env.randomization.disturbances import bind_provider, disturbances
 from mjfleet.env.randomization.engine import Randomizer
+from mjfleet.motion.clip import Motion
 from mjfleet.scene.scene import Scene
 from mjfleet.scene.selection import Selection
 from mjfleet.sim.backend import BackendCfg, Overflow, Snapshot, rows_of
@@ -46,6 +48,8 @@ class Blueprint:
     origins: np.ndarray  # (worlds, 3) m
     backend: BackendCfg
     seed: int
+    motion: Motion | None = None
+    prepared: dict[str, ByVariant] = field(default_factory=dict)
 
 
 @dataclass
@@ -95,6 +99,9 @@ class Env:
         self.dt: float = cfg.substeps * self.scene.model.opt.timestep
         """s, the control period."""
         self.max_episode_steps = max(1, round(cfg.episode_length_s / self.dt))
+        self.motion, self.preparations = blueprint.motion, Preparations(blueprint.prepared)
+        if self.motion and cfg.motion.start == "first":
+            self.max_episode_steps = max(clip.frames(self.dt) for clip in self.motion.clips)
         self.world_ids = blueprint.world_ids
         self._may_grow = blueprint.backend.grow and self.sim.capabilities.fixed_buffers
         self.clock = Clock(self.memory, torch.tensor(blueprint.world_ids, device=self.device), blueprint.seed)
@@ -133,6 +140,7 @@ class Env:
         qpos = self.scene.initial_qpos(self.sim.variants[ids], self.scene.env_origins[ids])
         fields = self.randomizer.start_episodes(ids, self.clock.key[ids])
         plan = ResetPlan(ids, qpos.clone() if self.scene.couplings else qpos, self.scene.initial_qvel(len(ids)), fields)
+        self.commands.start(plan)
         self.events.edit(plan)
         self.provider.reset(plan)
         if self.scene.couplings:

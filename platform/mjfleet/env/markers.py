@@ -1,5 +1,6 @@
 """What a viewer draws besides the model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,3 +20,20 @@ class Marker:
     color: Color = COMMANDED
     size: float = 1.0
     """A factor on a ball's radius, which otherwise goes by the size of the scene."""
+
+
+@dataclass(frozen=True)
+class Ghost:
+    """An entity, drawn translucent in another pose."""
+
+    entity: str
+    qpos: np.ndarray
+    """Of the whole scene: (nq,), or (steps, nq) for an episode."""
+
+    def at(self, steps: int | slice) -> "Ghost":
+        return Ghost(self.entity, self.qpos[steps])
+
+    @staticmethod
+    def stack(ghosts: "Sequence[Ghost | None]") -> "Ghost | None":
+        shown = [ghost for ghost in ghosts if ghost]
+        return Ghost(shown[0].entity, np.array([ghost.qpos for ghost in shown])) if shown else None

@@ -13,15 +13,16 @@ from mjfleet.env.interface import Interface, difference
 from mjfleet.env.task import Task
 from mjfleet.env.term import TermCfg
 from mjfleet.errors import ConfigError
+from mjfleet.motion.clip import Motion
 
 T = TypeVar("T", bound=TermCfg)
 
 _MARK = "format_1_layout"  # in the later checkpoints of such a run
 
 
-def task_for(stored: Interface | None, cfg: EnvCfg, num_envs: int, seed: int) -> Task:
+def task_for(stored: Interface | None, cfg: EnvCfg, num_envs: int, seed: int, motion: Motion | None = None) -> Task:
     """The task as it is configured, unless the stored policy fits it only in the layout of format 1."""
-    task = Task(cfg, num_envs, seed)
+    task = Task(cfg, num_envs, seed, motion)
     of_format_1 = stored is not None and ("actuators" not in stored or _MARK in stored)
     if stored is None or not of_format_1 or not difference(stored, task.interface, _groups(stored)):
         return task

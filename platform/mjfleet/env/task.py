@@ -1,6 +1,8 @@
 """Checks a task and compiles it, once, for all the shards that will run it."""
 
 from dataclasses import replace
+from functools import partial
+from itertools import product
 
 import mujoco
 import numpy as np
@@ -10,16 +12,22 @@ from mjfleet.env.cfg import EnvCfg
 from mjfleet.env.env import Blueprint, Env
 from mjfleet.env.interface import describe, difference
 from mjfleet.env.managers.curriculum import CurriculumManager
+from mjfleet.env.preparation import ByVariant
 from mjfleet.env.randomization.effects import idle_terms
 from mjfleet.env.randomization.schedule import Schedule
 from mjfleet.env.randomization.sizes import scene_with_sizes
 from mjfleet.errors import ConfigError, require, within
+from mjfleet.motion.cfg import MotionCfg
+from mjfleet.motion.clip import Motion
+from mjfleet.motion.loading import load_motion
+from mjfleet.motion.skeleton import Skeleton
 from mjfleet.scene.assembly.builder import SceneBuilder, Topology
 from mjfleet.scene.assembly.compose import Reading
 from mjfleet.scene.parts.contacts import Overlap, find_overlaps
+from mjfleet.scene.scene import Scene
 from mjfleet.sim.backend import BackendCfg
 from mjfleet.sim.models import Combination, Models
-from mjfleet.sim.registry import backend_class
+from mjfleet.sim.registry import backend_class, make_backend
 
 _REHEARSAL_WORLDS = 3  # not 1, so that a term with a misplaced axis cannot pass by broadcasting
 _SUNK = 0.02  # m; a robot that stands on soft contacts may be in the ground by less
@@ -28,7 +36,8 @@ _SUNK = 0.02  # m; a robot that stands on soft contacts may be in the ground by 
 class Task:
     """A task over `num_envs` worlds with global ids 0 to `num_envs - 1`."""
 
-    def __init__(self, cfg: EnvCfg, num_envs: int, seed: int = 0) -> None:
+    def __init__(self, cfg: EnvCfg, num_envs: int, seed: int = 0, motion: Motion | None = None) -> None:
+        """`motion` is a checkpoint's, which then stands in for the files that it was read from."""
         require(num_envs >= 1, "num_envs must be at least 1")
         cfg = replace(cfg, scene=scene_with_sizes(cfg))
         self.cfg, self.num_envs, self.seed = cfg, num_envs, seed
@@ -36,6 +45,8 @@ class Task:
         self.variants = self.scene.assign(num_envs)
         """(worlds, axes): the variants that each world holds now."""
         self.origins = cfg.scene.origins(num_envs)
+        self.motion = motion
+        self._prepared: dict[str, ByVariant] = {}
         self._probes: dict[Topology, Env] = {}
         self._models: dict[Topology, Models] = {}
         self._compiled: dict[Combination, mujoco.MjModel] = {}
@@ -89,17 +100,20 @@ class Task:
             with within("task.provider"):
                 engine.capabilities.require(probe.provider.fields)
             self._accepted.add((topology, backend.name))
+        self._prepare(combination[None])
         return self._models[topology]
 
     def blueprint(self, world_ids: np.ndarray, backend: BackendCfg, variants: np.ndarray | None = None) -> Blueprint:
         """The recipe for some worlds of one topology."""
         variants = self.variants[world_ids] if variants is None else variants
         models = self.accept(variants[0], backend)
+        self._prepare(variants)
         if backend_class(backend.name).capabilities.model_per_world:
             models = replace(models, compiled=self.compiled(variants))
         else:
             models = self.scene.with_meshes(models, self._topology(variants[0]))
-        return Blueprint(self.cfg, models, world_ids, variants, self.origins[world_ids], backend, self.seed)
+        origins, prepared = self.origins[world_ids], {name: dict(found) for name, found in self._prepared.items()}
+        return Blueprint(self.cfg, models, world_ids, variants, origins, backend, self.seed, self.motion, prepared)
 
     def compiled(self, variants: np.ndarray) -> dict[Combination, mujoco.MjModel]:
         """The whole model of each distinct row of `variants`."""
@@ -122,6 +136,23 @@ class Task:
             self._probes[topology] = probe
         return self._probes[topology]
 
+    def _prepare(self, variants: np.ndarray) -> None:
+        """For these combinations, and all of their topology that a curriculum may move a world to."""
+        topology = self._topology(variants[0])
+        for name, prepare in self._probes[topology].preparations.wanted.items():
+            found = self._prepared.setdefault(name, {})
+            trained = product(*(np.flatnonzero(entity.weights).tolist() for entity in self.scene.axes.values()))
+            for combination in dict.fromkeys([*map(tuple, variants.tolist()), *trained]):
+                row = np.array([combination], dtype=int)
+                if combination not in found and self._topology(row[0]) == topology:
+                    models = replace(self._models[topology], compiled=self.compiled(row))
+                    with within(f"{name} for {self.scene.label(combination) or 'the scene'}"):
+                        found[combination] = prepare(models.model(combination), partial(self._scene_of, models, row))
+
+    def _scene_of(self, models: Models, variant: np.ndarray, worlds: int) -> Scene:
+        sim = make_backend(BackendCfg(), models, variant.repeat(worlds, axis=0), torch.get_num_threads())
+        return Scene(self.cfg.scene, sim, np.arange(worlds), np.zeros((worlds, 3)))
+
     def _topology(self, combination: np.ndarray) -> Topology:
         return tuple(self.scene.topologies(combination[None])[0].tolist())
 
@@ -133,15 +164,18 @@ class Task:
         models, ids = self.scene.models(topology), np.zeros(_REHEARSAL_WORLDS, dtype=int)
         models.compiled[tuple(combination.tolist())] = models.layout
         variants = np.tile(combination, (len(ids), 1))
-        env = Env(
-            Blueprint(self.cfg, models, ids, variants, self.origins[ids], BackendCfg(), self.seed), rehearsing=True
-        )
+        if not self._probes and (self.motion or self.cfg.motion.given):
+            self.motion = load_motion(self.cfg.motion, Skeleton(models.layout, self.cfg.motion_entity), self.motion)
+        blueprint = Blueprint(self.cfg, models, ids, variants, self.origins[ids], BackendCfg(), self.seed, self.motion)
+        env = Env(blueprint, rehearsing=True)
         env.randomizer.check_terms()
         env.reset()
         env.step(torch.zeros(env.num_envs, env.actions.size, device=env.device))
         for timer in env.timers:
             timer.fire(env.sim.all_ids)
         self._ignored |= {key: reason for key, item in env.selections.items() if (reason := item.ignored())}
+        if self.cfg.motion != MotionCfg() and not env.commands.ghost(0):
+            self._ignored["motion"] = "no term of this task tracks a clip. That takes a MotionCommand, as g1_track has."
         return env
 
 

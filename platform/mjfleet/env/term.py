@@ -1,9 +1,6 @@
 """The one lifecycle that all terms share: declared in config, bound once, then only called."""
 
-import inspect
-import sys
-import typing
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -11,10 +8,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import mujoco
 from torch import Tensor
 
-from mjfleet.config import convert, import_callable
-from mjfleet.env.markers import Marker
+from mjfleet.config import convert, import_callable, resolve_params
+from mjfleet.env.markers import Ghost, Marker
 from mjfleet.env.random import Random
-from mjfleet.errors import require, unknown, within
+from mjfleet.errors import unknown, within
 from mjfleet.mirror import Mirror
 from mjfleet.scene.memory import Memory
 from mjfleet.scene.selection import SceneEntityCfg, Selection
@@ -22,6 +19,7 @@ from mjfleet.scene.sensors.builtin import Sensor
 
 if TYPE_CHECKING:
     from mjfleet.env.env import Env
+    from mjfleet.env.managers.events import ResetPlan
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -49,6 +47,13 @@ class Command:
     def __call__(self, ids: Tensor) -> None:
         """Draw new goals for some worlds."""
         raise NotImplementedError
+
+    def start(self, plan: "ResetPlan") -> None:
+        """For a goal that decides where its episode begins. It runs before the reset events."""
+
+    def ghost(self, world: int) -> Ghost | None:
+        """The pose that one world's robot should have now, if the goal is one."""
+        return None
 
     def markers(self, env: "Env", world: int, data: mujoco.MjData) -> list[Marker]:
         """How a viewer draws one world's goal. `data` has that world's positions and velocities.
@@ -101,42 +106,6 @@ def bind(env: "Env", key: str, cfg: TermCfg, call_args: int = 0, given: tuple[An
 def config_key(key: str) -> str:
     """Where a user finds a term. Only control laws stand outside `task`."""
     return key if key.startswith("scene.") else f"task.{key}"
-
-
-def resolve_params(
-    func: Callable[..., Any],
-    given: Mapping[str, Any],
-    positional: int,
-    provide: Callable[[str, Any, Any], Any] | None = None,
-) -> dict[str, Any]:
-    """Check and convert the parameters after the `positional` ones. `provide` may supply one by its type."""
-    parameters = list(inspect.signature(func).parameters.values())[positional:]
-    named = {item.name: item for item in parameters if item.kind not in (item.VAR_KEYWORD, item.VAR_POSITIONAL)}
-    resolved = {name: value for name, value in given.items() if name not in named}
-    if resolved and not any(item.kind is item.VAR_KEYWORD for item in parameters):
-        raise unknown("parameter", next(iter(resolved)), named)
-    for name, parameter in named.items():
-        hint, value = _hint(func, parameter), given.get(name, parameter.default)
-        with within(f"params.{name}"):
-            provided = provide(name, hint, None if value is parameter.empty else value) if provide else None
-        if provided is not None:
-            resolved[name] = provided
-        elif name in given:
-            resolved[name] = convert(hint, value, f"params.{name}")
-        else:
-            require(value is not parameter.empty, f"the parameter {name!r} is missing")
-    return resolved
-
-
-def _hint(func: Callable[..., Any], parameter: inspect.Parameter) -> Any:
-    """One annotation at a time, since a module may import the names in others for type checkers only."""
-    if not isinstance(parameter.annotation, str):
-        return Any if parameter.annotation is parameter.empty else parameter.annotation
-    holder = type("Holder", (), {"__annotations__": {"value": parameter.annotation}})
-    try:
-        return typing.get_type_hints(holder, vars(sys.modules[func.__module__]), {})["value"]
-    except NameError:
-        return Any
 
 
 def _provide(env: "Env", key: str, name: str, hint: Any, value: Any) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from mjfleet.env.env import Blueprint, Env, Episodes, join_episodes
+from mjfleet.env.markers import Ghost
 from mjfleet.env.randomization.cfg import Ranges
 from mjfleet.learn.policy import RunningPolicy, StoredPolicy
 from mjfleet.sim.backend import Overflow
@@ -33,6 +34,8 @@ class Outcome:
     """In the order of the batch's worlds."""
     qpos: np.ndarray
     """(steps, nq) of the watched world, if any."""
+    ghost: Ghost | None = None
+    """The poses that it should have had."""
 
 
 def run_batch(batch: Batch, threads: int = 1, watch: int | None = None) -> Outcome:
@@ -63,10 +66,11 @@ def play_batch(batch: Batch, threads: int, play: Callable[[Env, RunningPolicy], 
 def _play_out(env: Env, policy: RunningPolicy, watch: int | None) -> Outcome:
     observations = env.observations.read()
     running = np.ones(env.num_envs, dtype=bool) if watch is None else np.arange(env.num_envs) == watch
-    tables, order, path = [], [], []
+    tables, order, path, ghosts = [], [], [], []
     while running.any():
         if watch is not None:
             path.append(env.sim.qpos[watch].cpu().numpy().copy())
+            ghosts.append(env.commands.ghost(watch))
         step = env.step(policy(observations))
         observations = step.observations
         if step.endings is not None:
@@ -77,4 +81,5 @@ def _play_out(env: Env, policy: RunningPolicy, watch: int | None) -> Outcome:
             order += ids[running[ids]].tolist()
             running[ids] = False
     by_world = torch.from_numpy(np.argsort(order))
-    return Outcome({name: column[by_world] for name, column in join_episodes(tables).items()}, np.array(path))
+    episodes = {name: column[by_world] for name, column in join_episodes(tables).items()}
+    return Outcome(episodes, np.array(path), Ghost.stack(ghosts))

@@ -48,8 +48,12 @@ class Matrix:
         self._ranges_move = bool(task.ranges.adr or task.ranges.schedule)
         terms = task.randomization | {name: _widened(task, name, values) for name, values in cfg.sweep.items()}
         fixed = replace(task.ranges, adr=None, schedule=())
-        stored = subjects[0].checkpoint.interface if subjects else None
-        self.task = task_for(stored, replace(task, randomization=terms, ranges=fixed), cfg.episodes, seed)
+        stored = subjects[0].checkpoint if subjects else None
+        interface, motion = (stored.interface, stored.stored_motion()) if stored else (None, None)
+        task = replace(task, randomization=terms, ranges=fixed, motion=replace(task.motion, start="first"))
+        self.task = task_for(interface, task, cfg.episodes, seed, motion)
+        if (clips := len(self.task.motion.clips) if self.task.motion else 0) > cfg.episodes:
+            log.warning("%d episodes reach only the first of the %d clips. Ask for more.", cfg.episodes, clips)
         for name, reason in idle_terms(self.task, cfg.sweep).items():
             log.warning("eval.sweep.%s: %s", name, reason)
         untrained = {"ranges": {}, "curricula": self.task.curriculum.value}

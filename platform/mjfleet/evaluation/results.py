@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mjfleet.evaluation.clips import by_clip
 from mjfleet.evaluation.configurations import compare_configurations
 from mjfleet.evaluation.intervals import Estimate, bounded_interval, mean_interval, success_interval
 from mjfleet.evaluation.matrix import Matrix
@@ -72,6 +73,8 @@ class Results:
         facts = {name: column[row].item() for name, column in self.table.items()}
         if terrain := self.matrix.task.cfg.scene.rough:
             facts["terrain/patch"] = terrain.column_names[facts["terrain/column"]]
+        if (motion := self.matrix.task.motion) and "motion/clip" in facts:
+            facts["motion/clip"] = motion.clips[facts["motion/clip"]].name
         return {
             "row": row,
             **{name: place[name] for name in ("checkpoint", "backend", "variant", "held_out")},
@@ -128,6 +131,7 @@ class Results:
             **compare_configurations(matrix.subjects, scores, self._limits, cfg.confidence),
             "backend_gap": gaps,
             "cells": cells,
+            "clips": by_clip(matrix, self.table),
             "worst": [self.episode(row) for row in self.worst_rows()[: cfg.worst]],
         }
 

@@ -6,9 +6,9 @@ import numpy as np
 from mjfleet.generation.anatomy.joints import subtree
 from mjfleet.generation.anatomy.legs import Leg
 from mjfleet.generation.anatomy.robot import Anatomy
-from mjfleet.generation.anatomy.shapes import solid_geoms
 from mjfleet.generation.anatomy.wheels import Wheel
 from mjfleet.scene.parts.contacts import Overlap, find_overlaps
+from mjfleet.scene.parts.outlines import solid_geoms
 
 _POSES = 40
 

@@ -1,7 +1,7 @@
 """An entity in a compiled scene: its elements by name, and their state."""
 
-from collections.abc import Mapping, Sequence
-from typing import Literal, get_args
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, TypeVar, get_args
 
 import mujoco
 import numpy as np
@@ -17,6 +17,7 @@ from mjfleet.scene.parts.initial_state import is_floating
 from mjfleet.scene.readings import Frames, Readings
 from mjfleet.scene.rotations import rotate, rotate_inverse
 
+T = TypeVar("T")
 Kind = Literal["body", "joint", "geom", "site", "actuator"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
 Found = tuple[list[int], list[str]]
@@ -106,7 +107,7 @@ class EntityData:
         self._efforts = Efforts(entity.readings, entity.actuators)
         self._minus_z = torch.tensor([0.0, 0.0, -1.0], device=sim.device)
         self._nominal_down = self._direction(torch.tensor(model.opt.gravity, device=sim.device))
-        self._cache: dict[str, Tensor] = {}
+        self._cache: dict[str, Any] = {}
         self.bodies = entity.frames("xbody", entity.body_names)
         self.sites = entity.frames("site", entity.names["site"])
         default = model.key("init").qpos[model.jnt_qposadr[joints]]
@@ -120,6 +121,12 @@ class EntityData:
     def invalidate(self) -> None:
         """Forget what was derived from the state before it changed."""
         self._cache.clear()
+
+    def cached(self, name: str, compute: Callable[[], T]) -> T:
+        """What several terms derive from the state, worked out once until that changes."""
+        if name not in self._cache:
+            self._cache[name] = compute()
+        return self._cache[name]
 
     def sense_all(self) -> None:
         for frames in (self.bodies, self.sites, self._root_com):
@@ -166,9 +173,7 @@ class EntityData:
 
     @property
     def root_lin_vel_b(self) -> Tensor:
-        if "lin_vel" not in self._cache:
-            self._cache["lin_vel"] = rotate_inverse(self.root_quat_w, self.root_lin_vel_w)
-        return self._cache["lin_vel"]
+        return self.cached("lin_vel", lambda: rotate_inverse(self.root_quat_w, self.root_lin_vel_w))
 
     @property
     def root_ang_vel_b(self) -> Tensor:
@@ -179,11 +184,7 @@ class EntityData:
     @property
     def projected_gravity_b(self) -> Tensor:
         """The direction of each world's own gravity as the root body sees it. Without gravity, that of -z."""
-        if "gravity" not in self._cache:
-            drawn = self._sim.patched("gravity")
-            down = self._nominal_down if drawn is None else self._direction(drawn)
-            self._cache["gravity"] = rotate_inverse(self.root_quat_w, down)
-        return self._cache["gravity"]
+        return self.cached("gravity", self._gravity_b)
 
     @property
     def body_pos_w(self) -> Tensor:
@@ -196,6 +197,10 @@ class EntityData:
     @property
     def site_pos_w(self) -> Tensor:
         return self.sites.pos_w
+
+    def _gravity_b(self) -> Tensor:
+        drawn = self._sim.patched("gravity")
+        return rotate_inverse(self.root_quat_w, self._nominal_down if drawn is None else self._direction(drawn))
 
     def _direction(self, gravity: Tensor) -> Tensor:
         strength = gravity.norm(dim=-1, keepdim=True)

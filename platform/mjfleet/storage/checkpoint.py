@@ -10,6 +10,7 @@ import torch
 from mjfleet.config import imports_limited_to
 from mjfleet.errors import require
 from mjfleet.learn.policy import Spaces, StoredPolicy
+from mjfleet.motion.clip import Motion
 from mjfleet.storage.migrations import MIGRATIONS
 from mjfleet.storage.replay_files import ReplayRounds
 from mjfleet.storage.tensor_files import load_tensors, save_tensors
@@ -32,6 +33,11 @@ class Checkpoint:
     """A snapshot of each shard."""
     replay: ReplayRounds = field(default_factory=dict)
     """It is in the run's folder and not in this file, and is read for a resume only."""
+    motion: dict[str, Any] | None = None
+    """The clips of a task that tracks some."""
+
+    def stored_motion(self) -> Motion | None:
+        return Motion.from_stored(self.motion) if self.motion else None
 
     def stored_policy(self, trust: Sequence[str] = ()) -> StoredPolicy:
         """`trust` names the modules that its class may come from, besides installed task packages."""

@@ -87,11 +87,11 @@ class RunFolder(Folder):
         )
         require(not self.holds("eval.json", "sweep.json"), f"run.dir: {self.location} holds an evaluation or a sweep")
 
-    def stored_interface(self) -> dict[str, Any] | None:
-        """That of the newest whole checkpoint. It can be read before the folder is claimed."""
+    def peek(self) -> Checkpoint | None:
+        """The newest whole checkpoint, without its replay. It can be read before the folder is claimed."""
         for file in reversed(checkpoint_files(fetch(self.location))) if self.holds("checkpoints") else ():
             with suppress(DamagedCheckpoint):
-                return Checkpoint.load(file).interface
+                return Checkpoint.load(file)
         return None
 
     def start(self, config: Mapping[str, Any], iteration: int) -> None:

@@ -11,6 +11,8 @@ from mjfleet.terms.curricula import advance_when, linear_schedule
 from mjfleet.terms.events import ResetJoints, ResetRoot
 from mjfleet.terms.flight import flew_off
 from mjfleet.terms.gait import FeetFollowGait, feet_air_time, feet_slip, gait_phase
+from mjfleet.terms.in_hand.grasps import StartFromGrasp
+from mjfleet.terms.in_hand.spin import SpinCommand, object_axes, object_turn_rate, spin, spin_off_axis, spin_up_to
 from mjfleet.terms.manipulation import (
     DifferentialIkAction,
     GripperAction,
@@ -64,5 +66,17 @@ from mjfleet.terms.rewards import (
     track_lin_vel,
 )
 from mjfleet.terms.terminations import fallen, illegal_contact, joint_outside, root_below
+from mjfleet.terms.tracking.actions import MotionPositionAction
+from mjfleet.terms.tracking.command import MotionCommand
+from mjfleet.terms.tracking.observations import (
+    motion_body_offsets,
+    motion_joint_offset,
+    motion_joint_pos,
+    motion_joint_vel,
+    motion_root_offset,
+    motion_root_rotation,
+    motion_root_velocity,
+)
+from mjfleet.terms.tracking.outcomes import MotionHeightLost, motion_ended, motion_error, motion_tilted, track_motion
 
 __all__ = sorted(name for name, value in vars().items() if callable(value))

@@ -97,7 +97,7 @@ class AffineAction(Action):
         return self._scale * (action if self._clip is None else action.clamp(-self._clip, self._clip))
 
 
-class _JointAction(AffineAction):
+class JointAction(AffineAction):
     def __init__(
         self, env: Env, robot: Selection, targets: JointTargets, scale: PerName, offset: list[float], clip: float | None
     ) -> None:
@@ -114,7 +114,7 @@ class _JointAction(AffineAction):
         return reflection.joint_vel(self.robot).in_units(self._offset, self._scale)
 
 
-class JointPositionAction(_JointAction):
+class JointPositionAction(JointAction):
     """Position targets around those that hold the initial pose, in joint order. `scale` is in rad, or by pattern."""
 
     def __init__(self, env: Env, robot: Selection, scale: PerName = 1.0, clip: float | None = None) -> None:
@@ -126,7 +126,7 @@ class JointPositionAction(_JointAction):
         return reflection.joint_pos(self.robot).in_units(self._offset, self._scale)
 
 
-class JointVelocityAction(_JointAction):
+class JointVelocityAction(JointAction):
     """Velocity targets around the initial ones, in joint order. `scale` is in rad/s, or by pattern."""
 
     def __init__(self, env: Env, robot: Selection, scale: PerName = 1.0, clip: float | None = None) -> None:
@@ -134,7 +134,7 @@ class JointVelocityAction(_JointAction):
         super().__init__(env, robot, targets, scale, targets.initial, clip)
 
 
-class IncrementalJointPositionAction(_JointAction):
+class IncrementalJointPositionAction(JointAction):
     """Moves each position target by `scale` rad for an action of 1, within the joint's and the servo's range.
 
     It adds to the last `target`, which begins where the episode finds the joint, or to the joint's `position`.

@@ -15,7 +15,6 @@ import torch
 
 from mjfleet.env.adaptation import Adaptation, Round
 from mjfleet.env.cfg import EnvCfg
-from mjfleet.env.interface import Interface
 from mjfleet.env.randomization.effects import masked_frictions
 from mjfleet.env.released import task_for
 from mjfleet.fleet.fleet import Fleet, Reply, checked_ids
@@ -47,11 +46,12 @@ log = logging.getLogger(__name__)
 class Driver:
     """Holds all of a run's state between rounds. Making one refuses a bad config, and starts nothing."""
 
-    def __init__(self, task: EnvCfg, cfg: TrainingCfg, stored: Interface | None = None) -> None:
-        """`stored` is the interface of the checkpoint that will be resumed, if any."""
+    def __init__(self, task: EnvCfg, cfg: TrainingCfg, stored: Checkpoint | None = None) -> None:
+        """`stored` is the checkpoint that will be resumed, if any."""
         self.cfg = cfg
         require_room_to_plan(cfg.fleet.num_envs)
-        self.task = task_for(stored, task, cfg.fleet.num_envs, cfg.seed)
+        interface, motion = (stored.interface, stored.stored_motion()) if stored else (None, None)
+        self.task = task_for(interface, task, cfg.fleet.num_envs, cfg.seed, motion)
         if stored is None:
             self.task.require_effective()
         for warning in [*(overlap.advice() for overlap in self.task.overlaps()), *masked_frictions(self.task)]:
@@ -191,7 +191,8 @@ class Driver:
             "replay": [],
         }
         policy, learner = describe_policy(self.learner.policy), self.learner.state_dict()
-        return Checkpoint(self.iteration, config, self.task.interface, policy, learner, copy.deepcopy(state), [])
+        interface, motion = self.task.interface, self.task.motion.stored() if self.task.motion else None
+        return Checkpoint(self.iteration, config, interface, policy, learner, copy.deepcopy(state), [], motion=motion)
 
     def resume(self, checkpoint: Checkpoint) -> None:
         state, fixed = checkpoint.driver, self._fixed_settings()

@@ -40,6 +40,7 @@ def fixed_settings(cfg: TrainingCfg, algo: Algorithm, task: Task, adaptations: l
             "the names of terminations and metrics": [*task.cfg.terminations, *task.cfg.metrics],
             "the size of the model": [getattr(task.probe.scene.model, size) for size in ("nq", "nbody", "ngeom")],
             **({"scene.terrain": task.cfg.scene.rough} if task.cfg.scene.rough else {}),
+            **({"the clips": task.motion.sha256()[:12], "motion.start": task.cfg.motion.start} if task.motion else {}),
             "the sensors that terms read": [reading.name for reading in task.probe.scene.readings.wanted],
             "the terms' memory": {name: rows.shape[1:] for name, rows in memory.items()},
         }

@@ -51,7 +51,7 @@ class Training:
     def __init__(self, task: EnvCfg, cfg: TrainingCfg, config: dict[str, Any] | None = None) -> None:
         self.cfg, self.config = cfg, config
         self.folder = RunFolder(cfg.run, task.name)
-        stored = self.folder.stored_interface() if cfg.run.resume else None
+        stored = self.folder.peek() if cfg.run.resume else None
         self.driver = Driver(task, cfg, stored)
         self._origin = None
         if cfg.train.init_from is not None and stored is None:

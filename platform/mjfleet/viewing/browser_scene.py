@@ -10,11 +10,11 @@ import numpy as np
 import trimesh
 import viser
 
-from mjfleet.env.markers import Marker
+from mjfleet.env.markers import Ghost, Marker
 from mjfleet.scene.parts.part import is_floating
 from mjfleet.viewing.markers import MARKER_RADIUS
 from mjfleet.viewing.playback import Playback
-from mjfleet.viewing.renderer import bounds, framing
+from mjfleet.viewing.renderer import GHOST_RGBA, bounds, framing
 from mjfleet.viewing.shapes import Shape, floors, shapes_of, visible_geoms
 
 _UPRIGHT = (1.0, 0.0, 0.0, 0.0)
@@ -31,9 +31,11 @@ class BrowserScene:
         self._middle, self._diagonal = framing(playback.model(world), playback.qpos(world))
         server.initial_camera.look_at, server.initial_camera.position = np.zeros(3), self._diagonal * _CAMERA
         server.scene.configure_environment_map(environment_intensity=0.6)
+        self._ghost_data: mujoco.MjData | None = None
+        self._ghost_meshes: list[tuple[viser.MeshHandle, int]] = []
         self._build(playback.page(world))
 
-    def update(self, chosen: int, markers: Sequence[Marker], others: bool) -> None:
+    def update(self, chosen: int, markers: Sequence[Marker], others: bool, ghost: Ghost | None = None) -> None:
         if chosen not in self._page:
             self._build(self._playback.page(chosen))
         for world, data in self._data.items():
@@ -49,6 +51,39 @@ class BrowserScene:
                 label.position = self._focus(world) + self.offsets[world] + [0, 0, 0.4 * self._diagonal]
                 label.visible = others or world == chosen
             self._draw_markers(markers, self.offsets[chosen])
+            self._draw_ghost(ghost, chosen)
+
+    def _draw_ghost(self, ghost: Ghost | None, world: int) -> None:
+        self._ghost_root.visible = ghost is not None
+        if ghost is None:
+            return
+        model = self._playback.model(world)
+        if self._ghost_data is None or self._ghost_data.model is not model:
+            self._add_ghost(model, ghost.entity)
+        data = self._ghost_data
+        assert data is not None
+        data.qpos[:] = ghost.qpos
+        mujoco.mj_kinematics(model, data)
+        for handle, body in self._ghost_meshes:
+            handle.position, handle.wxyz = data.xpos[body] + self.offsets[world], data.xquat[body].copy()
+
+    def _add_ghost(self, model: mujoco.MjModel, entity: str) -> None:
+        for handle, _ in self._ghost_meshes:
+            handle.remove()
+        self._ghost_data, self._ghost_meshes = mujoco.MjData(model), []
+        color = np.multiply(GHOST_RGBA[:3], 255).astype(np.uint8)
+        for number, (_, shape) in enumerate(self._shapes_of(model)):
+            if shape.geoms and model.body(shape.body).name.startswith(f"{entity}/"):
+                mesh = shape.mesh()
+                handle = self._server.scene.add_mesh_simple(
+                    f"/worlds/ghost/{number}",
+                    mesh.vertices,
+                    mesh.faces,
+                    color=color,
+                    opacity=GHOST_RGBA[3],
+                    cast_shadow=False,
+                )
+                self._ghost_meshes.append((handle, shape.body))
 
     def _focus(self, world: int) -> np.ndarray:
         data = self._data[world]
@@ -88,6 +123,8 @@ class BrowserScene:
         self._add_ground()
         self._add_bodies()
         self._add_markers()
+        self._ghost_root = scene.add_frame("/worlds/ghost", show_axes=False)
+        self._ghost_data, self._ghost_meshes = None, []
         self._labels = {
             world: scene.add_label(f"/worlds/label{world}", playback.labels[world], anchor="bottom-center")
             for world in (page if len(playback.labels) > 1 else ())

@@ -12,10 +12,13 @@ from torch import Tensor
 
 from mjfleet.env.env import Env
 from mjfleet.env.managers.observations import Observations
-from mjfleet.env.markers import Marker
+from mjfleet.env.markers import Ghost, Marker
 from mjfleet.env.random import Random
+from mjfleet.env.task import Task
 from mjfleet.evaluation.matrix import Matrix
 from mjfleet.learn.policy import RunningPolicy
+from mjfleet.motion.clip import Motion
+from mjfleet.motion.skeleton import Skeleton
 from mjfleet.sim.models import Combination
 from mjfleet.training.rounds import run_in
 from mjfleet.viewing.following import Follower
@@ -57,6 +60,10 @@ class Playback:
     def restart(self, world: int) -> None:
         raise NotImplementedError
 
+    def seconds(self, world: int) -> float:
+        """How long a video of it is, unless the user says."""
+        return 8.0
+
     def goals(self, world: int) -> list[float]:
         """The present value of each of `controls`."""
         return []
@@ -64,6 +71,9 @@ class Playback:
     def markers(self, world: int) -> dict[str, list[Marker]]:
         """By kind."""
         return {}
+
+    def ghost(self, world: int) -> Ghost | None:
+        return None
 
     def rewards(self, world: int) -> np.ndarray:
         """(steps, terms) of the last few seconds, weighted and per second."""
@@ -73,9 +83,14 @@ class Playback:
 class Recording(Playback):
     """(steps, nq) states that are `dt` seconds apart. It loops."""
 
-    def __init__(self, model: mujoco.MjModel, states: np.ndarray, dt: float, label: str = "") -> None:
+    def __init__(
+        self, model: mujoco.MjModel, states: np.ndarray, dt: float, label: str = "", ghost: Ghost | None = None
+    ) -> None:
         super().__init__([label], dt)
-        self._model, self.states, self._frame = model, states, 0
+        self._model, self.states, self._ghost, self._frame = model, states, ghost, 0
+
+    def ghost(self, world: int) -> Ghost | None:
+        return self._ghost and self._ghost.at(self._frame)
 
     def model(self, world: int) -> mujoco.MjModel:
         return self._model
@@ -83,11 +98,39 @@ class Recording(Playback):
     def qpos(self, world: int) -> np.ndarray:
         return self.states[self._frame]
 
+    def seconds(self, world: int) -> float:
+        return len(self.states) * self.dt
+
     def advance(self, world: int, steering: Sequence[float] | None = None) -> None:
         self._frame = (self._frame + 1) % len(self.states)
 
     def restart(self, world: int) -> None:
         self._frame = 0
+
+
+class Clips(Playback):
+    """A task's clips as they were read, with no physics. Each is a world, and loops."""
+
+    def __init__(self, task: Task, motion: Motion) -> None:
+        super().__init__([clip.name for clip in motion.clips], task.probe.dt)
+        skeleton, self._model = Skeleton(task.probe.scene.model, task.cfg.motion_entity), task.scene.view()[1]
+        self.states = [skeleton.scene_qpos(clip.every(self.dt)) for clip in motion.clips]
+        self.status, self._frames = "the clip itself", [0] * len(self.states)
+
+    def model(self, world: int) -> mujoco.MjModel:
+        return self._model
+
+    def qpos(self, world: int) -> np.ndarray:
+        return self.states[world][self._frames[world]]
+
+    def seconds(self, world: int) -> float:
+        return len(self.states[world]) * self.dt
+
+    def advance(self, world: int, steering: Sequence[float] | None = None) -> None:
+        self._frames[world] = (self._frames[world] + 1) % len(self.states[world])
+
+    def restart(self, world: int) -> None:
+        self._frames[world] = 0
 
 
 class Live(Playback):
@@ -157,6 +200,14 @@ class Live(Playback):
     def markers(self, world: int) -> dict[str, list[Marker]]:
         batch, row = self._find(world)
         return markers_of(batch.env, row, self._physics_data(self.variants[world]))
+
+    def ghost(self, world: int) -> Ghost | None:
+        batch, row = self._find(world)
+        return batch.env.commands.ghost(row)
+
+    def seconds(self, world: int) -> float:
+        motion = self._matrix.task.motion
+        return motion.clips[world % len(motion.clips)].times[-1] if motion else super().seconds(world)
 
     def rewards(self, world: int) -> np.ndarray:
         batch, row = self._find(world)

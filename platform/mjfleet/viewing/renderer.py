@@ -7,6 +7,8 @@ import imageio_ffmpeg
 import mujoco
 import numpy as np
 
+GHOST_RGBA = (0.1, 0.75, 0.3, 0.35)
+
 
 class Sun:
     """Lets the scene's light cast shadows within `reach` m of a point. Make it before the renderer.
@@ -51,10 +53,32 @@ def framing(model: mujoco.MjModel, qpos: np.ndarray) -> tuple[np.ndarray, float]
     return (low + high) / 2, float(np.linalg.norm(high - low))
 
 
-def render(model: mujoco.MjModel, qpos: np.ndarray, fps: float, path: str, size: tuple[int, int]) -> None:
+def add_ghost(scene: mujoco.MjvScene, data: mujoco.MjData, entity: str, qpos: np.ndarray) -> None:
+    """Add an entity's geoms once more, translucent, in another pose. `data` is room for that."""
+    model, first, options = data.model, scene.ngeom, mujoco.MjvOption()
+    data.qpos[:], options.sitegroup[:] = qpos, False
+    mujoco.mj_kinematics(model, data)
+    mujoco.mjv_addGeoms(model, data, options, mujoco.MjvPerturb(), mujoco.mjtCatBit.mjCAT_ALL, scene)
+    for geom in scene.geoms[first : scene.ngeom]:
+        is_geom = geom.objtype == mujoco.mjtObj.mjOBJ_GEOM
+        if is_geom and model.body(model.geom_bodyid[geom.objid]).name.startswith(f"{entity}/"):
+            geom.rgba[:], geom.matid, geom.transparent = GHOST_RGBA, -1, True
+            geom.category = mujoco.mjtCatBit.mjCAT_DECOR  # which casts no shadow
+        else:
+            geom.type = mujoco.mjtGeom.mjGEOM_NONE
+
+
+def render(
+    model: mujoco.MjModel,
+    qpos: np.ndarray,
+    fps: float,
+    path: str,
+    size: tuple[int, int],
+    ghost: tuple[str, np.ndarray] | None = None,
+) -> None:
     model.vis.global_.offwidth, model.vis.global_.offheight = size
     model.vis.quality.shadowsize = 1024  # the default takes most of a software renderer's time
-    data, camera = mujoco.MjData(model), mujoco.MjvCamera()
+    data, ghost_data, camera = mujoco.MjData(model), mujoco.MjData(model), mujoco.MjvCamera()
     middle, diagonal = framing(model, qpos[0])
     camera.azimuth, camera.elevation, camera.lookat[:], camera.distance = 135, -20, middle, 1.3 * diagonal
     sun = Sun(model, reach=diagonal)
@@ -71,6 +95,8 @@ def render(model: mujoco.MjModel, qpos: np.ndarray, fps: float, path: str, size:
             sun.aim(data, data.xpos[1] if follows else middle)
             renderer.update_scene(data, camera)
             sun.exclude_ground(renderer.scene)
+            if ghost:
+                add_ghost(renderer.scene, ghost_data, ghost[0], ghost[1][number])
             writer.send(renderer.render())
         writer.close()
 

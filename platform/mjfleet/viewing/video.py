@@ -10,6 +10,7 @@ from pathlib import Path
 import mujoco
 import numpy as np
 
+from mjfleet.env.markers import Ghost
 from mjfleet.errors import ConfigError, RunError
 from mjfleet.evaluation.evaluate import replay
 from mjfleet.evaluation.results import Results
@@ -21,12 +22,19 @@ _MAX_FPS = 25
 
 
 def write_video(
-    model: mujoco.MjModel, qpos: np.ndarray, dt: float, path: Path, size: tuple[int, int] = (640, 480)
+    model: mujoco.MjModel,
+    qpos: np.ndarray,
+    dt: float,
+    path: Path,
+    size: tuple[int, int] = (640, 480),
+    ghost: Ghost | None = None,
 ) -> None:
     """Film (steps, nq) states that are `dt` seconds apart."""
     path.parent.mkdir(parents=True, exist_ok=True)
     stride = max(1, round(1 / (dt * _MAX_FPS)))
-    job = pickle.dumps((model, qpos[::stride], 1 / (dt * stride), str(path), size))
+    job = pickle.dumps(
+        (model, qpos[::stride], 1 / (dt * stride), str(path), size, ghost and (ghost.entity, ghost.qpos[::stride]))
+    )
     chosen = os.environ.get("MJFLEET_GL") or os.environ.get("MUJOCO_GL")
     candidates = [chosen] if chosen else ["egl", "osmesa"] if sys.platform == "linux" else ["glfw"]
     for gl in candidates:
@@ -48,7 +56,8 @@ def film_episode(results: Results, path: Path, workers: Workers) -> bool:
     matrix, row = results.matrix, results.worst_rows()[0]
     _, model = matrix.task.scene.view(matrix.cells[row // matrix.cfg.episodes].variant)
     try:
-        write_video(model, replay(matrix, row, workers).qpos, matrix.task.probe.dt, path)
+        outcome = replay(matrix, row, workers)
+        write_video(model, outcome.qpos, matrix.task.probe.dt, path, ghost=outcome.ghost)
     except (ConfigError, RunError) as error:
         log.warning("No video: %s", error)
         return False

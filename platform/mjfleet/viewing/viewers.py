@@ -15,7 +15,7 @@ from mjfleet.errors import require
 from mjfleet.scene.parts.part import is_floating
 from mjfleet.viewing.markers import KINDS, MARKER_RADIUS
 from mjfleet.viewing.playback import Playback
-from mjfleet.viewing.renderer import Sun, framing
+from mjfleet.viewing.renderer import Sun, add_ghost, framing
 
 _KEYS = {"next": ord("."), "previous": ord(","), "restart": 259, "up": 265, "down": 264, "right": 262, "left": 263}
 _FRAME_S, _PLOT_S = 0.02, 0.1  # of simulated time, at least, between updates of the scene and of the plot
@@ -51,6 +51,7 @@ class BrowserViewer:
         with gui.add_folder("Show", visible=bool(playback.markers(world))):
             self._others = gui.add_checkbox("Other worlds", True)
             self._kinds = {kind: gui.add_checkbox(kind, True) for kind in KINDS}
+            self._ghost = gui.add_checkbox("Reference", True, visible=playback.ghost(world) is not None)
         self._scene = BrowserScene(self.server, playback, world)
 
     def tick(self) -> None:
@@ -70,7 +71,7 @@ class BrowserViewer:
             markers = [
                 item for kind, items in playback.markers(world).items() if self._kinds[kind].value for item in items
             ]
-            self._scene.update(world, markers, self._others.value)
+            self._scene.update(world, markers, self._others.value, playback.ghost(world) if self._ghost.value else None)
         if self._plot and self._is_due(_PLOT_S):
             self._plot.update(playback.rewards(world))
         self._ticks += 1
@@ -105,7 +106,7 @@ def show_natively(playback: Playback, world: int, seconds: float | None) -> None
     while world != shown:  # each variant has its own model, and so its own window
         shown, model = world, playback.model(world)
         data, (middle, diagonal) = mujoco.MjData(model), framing(model, playback.qpos(world))
-        sun = Sun(model, reach=2 * diagonal)
+        sun, ghost_data = Sun(model, reach=2 * diagonal), mujoco.MjData(model)
         options = {"key_callback": pressed.append, "show_left_ui": False, "show_right_ui": False}
         with mujoco.viewer.launch_passive(model, data, **options) as window:
             if is_floating(model, 1):
@@ -132,6 +133,8 @@ def show_natively(playback: Playback, world: int, seconds: float | None) -> None
                     sun.aim(data, data.xpos[1] if is_floating(model, 1) else middle)
                     markers = [item for items in playback.markers(world).values() for item in items]
                     draw_markers(window.user_scn, markers, MARKER_RADIUS * diagonal)
+                    if ghost := playback.ghost(world):
+                        add_ghost(window.user_scn, ghost_data, ghost.entity, ghost.qpos)
                 window.sync()
 
 

@@ -16,7 +16,7 @@ from mjfleet.bench.primitives import primitives
 from mjfleet.bench.scale import drivers_to_compare, scale
 from mjfleet.cli.hydra_edge.arguments import Arguments
 from mjfleet.cli.hydra_edge.launching import launch
-from mjfleet.cli.hydra_edge.schema import TrainCommand, build_task
+from mjfleet.cli.hydra_edge.schema import COMPOSING_KEYS, TrainCommand, build_task
 from mjfleet.cli.outputs import output_file
 from mjfleet.cli.tables import print_table
 from mjfleet.config import build, plain
@@ -25,7 +25,7 @@ from mjfleet.fleet.planning.machine import usable_cores
 from mjfleet.storage.files import write_atomically
 from mjfleet.training.driver import Driver
 
-_KEYS = ("task", "scene", "variants", "randomization", "experiment", "backend", "fleet", "algo", "seed")
+_KEYS = (*COMPOSING_KEYS, "backend", "fleet", "algo", "seed")
 
 
 @dataclass(frozen=True)

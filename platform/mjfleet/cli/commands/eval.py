@@ -12,6 +12,7 @@ from mjfleet.cli.hydra_edge.schema import CheckpointCommand, build_task
 from mjfleet.cli.loggers.tracking import log_evaluation
 from mjfleet.cli.tables import print_table
 from mjfleet.errors import require
+from mjfleet.evaluation.clips import describe_failures
 from mjfleet.evaluation.evaluate import backends_for, capped, evaluate, evaluation_workers
 from mjfleet.evaluation.matrix import Matrix
 from mjfleet.evaluation.report.outputs import write_outputs
@@ -64,6 +65,7 @@ def _job(cfg: CheckpointCommand, subjects: list[Subject], config: dict[str, Any]
             filmed = cfg.eval.video and film_episode(results, video, workers)
         log_evaluation(cfg.logger, results, folder, config, video if filmed else None)
     _print_table(results)
+    _print_clips(results)
     _print_configurations(results)
     print(*verdict(results.summary), f"The report is {folder.location}/report.html", sep="\n")
     if results.summary["passed"] is False:
@@ -91,6 +93,15 @@ def _print_table(results: Results) -> None:
         causes = ", ".join(f"{cause} {count}" for cause, count in cell["terminations"].items())
         rows.append([describe_place(cell) + " (held out)" * cell["held_out"], *figures, causes, side_of_training(cell)])
     print_table(["cell", *measures, "ended by", "training ranges"], rows)
+
+
+def _print_clips(results: Results) -> None:
+    measures, rows = results.matrix.measures, []
+    for entry in sorted(results.summary["clips"], key=lambda entry: entry["measures"]["success"]["mean"])[:_MAX_ROWS]:
+        figures = [format_estimate(entry["measures"][name], name) for name in measures]
+        rows.append([f"{entry['checkpoint']}, {entry['clip']}", *figures, describe_failures(entry)])
+    if rows:
+        print_table(["clip", *measures, "failures"], rows)
 
 
 def _print_configurations(results: Results) -> None:

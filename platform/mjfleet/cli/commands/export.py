@@ -41,6 +41,8 @@ def policy(arguments: Sequence[str]) -> None:
     module = stored.on(torch.device("cpu"))
     groups = {name: interface["observations"][name] for name in module.groups}
     metadata = {"format": METADATA_FORMAT, **interface, "observations": groups, "state_size": module.state_size}
+    if motion := checkpoint.stored_motion():
+        metadata["motion"] = motion.describe(interface["control_period"])
     write_atomically(out, to_onnx(module, stored.spaces, metadata))
     write_atomically(out.with_suffix(".json"), json.dumps(metadata, indent=2).encode())
     print(f"Wrote {out}. Its metadata is inside it, and in {out.with_suffix('.json')}")

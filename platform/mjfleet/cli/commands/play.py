@@ -16,6 +16,7 @@ from mjfleet.cli.hydra_edge.launching import launch
 from mjfleet.cli.hydra_edge.restoring import TASK_KEYS, launch_with_checkpoints, start_on_all_rows, trusted_modules
 from mjfleet.cli.hydra_edge.schema import CheckpointCommand, PlayCommand, build_task
 from mjfleet.config import build, convert, imports_limited_to, plain
+from mjfleet.env.markers import Ghost
 from mjfleet.errors import require, within
 from mjfleet.evaluation.evaluate import backends_for, capped, replay
 from mjfleet.evaluation.matrix import Matrix
@@ -25,7 +26,7 @@ from mjfleet.storage.checkpoint import Checkpoint
 from mjfleet.storage.folder import fetch
 from mjfleet.training.divergences import read_divergence
 from mjfleet.viewing.following import Follower
-from mjfleet.viewing.playback import Live, Playback, Recording
+from mjfleet.viewing.playback import Clips, Live, Playback, Recording
 from mjfleet.viewing.video import write_video
 from mjfleet.viewing.viewers import BrowserViewer, show_natively
 
@@ -100,7 +101,13 @@ def _live(cfg: PlayCommand, parsed: Arguments, subjects: list[Subject], follower
         terrain.pop("curriculum", None)  # it would gather a column's worlds on one patch
     worlds = max(cfg.worlds, cfg.world + 1)
     matrix = _matrix(replace(cfg, eval=replace(cfg.eval, episodes=max(worlds, 1024))), subjects)
-    _show(Live(matrix, max(worlds, min(len(matrix.variants), 1024)), per_page, cfg.policy, follower), cfg)
+    motion = matrix.task.motion
+    if motion and not subjects and parsed.value("policy") is None:
+        require(cfg.world < len(motion.clips), f"world must be from 0 to {len(motion.clips) - 1}, one for each clip")
+        _show(Clips(matrix.task, motion), cfg)
+        return
+    kinds = max(len(matrix.variants), len(motion.clips) if motion else 0)
+    _show(Live(matrix, max(worlds, min(kinds, 1024)), per_page, cfg.policy, follower), cfg)
 
 
 def _replay(config: dict[str, Any]) -> None:
@@ -120,7 +127,8 @@ def _replay(config: dict[str, Any]) -> None:
         outcome = replay(matrix, row)
         print(f"Row {row}: return {outcome.episodes['return'].item()!r} in {len(outcome.qpos)} steps", flush=True)
         scene, variant = matrix.task.scene, matrix.cells[row // matrix.cfg.episodes].variant
-        _show(Recording(scene.view(variant)[1], outcome.qpos, matrix.task.probe.dt, scene.label(variant)), cfg)
+        model, label = scene.view(variant)[1], scene.label(variant)
+        _show(Recording(model, outcome.qpos, matrix.task.probe.dt, label, outcome.ghost), cfg)
 
 
 def _divergence(config: dict[str, Any]) -> None:
@@ -139,12 +147,13 @@ def _matrix(cfg: CheckpointCommand, subjects: list[Subject]) -> Matrix:
 def _show(playback: Playback, cfg: PlayCommand) -> None:
     with torch_threads(1):
         if cfg.out is not None:
-            seconds = cfg.seconds or (len(playback.states) * playback.dt if isinstance(playback, Recording) else 8.0)
-            states = []
-            for _ in range(max(1, round(seconds / playback.dt))):
+            states, ghosts = [], []
+            for _ in range(max(1, round((cfg.seconds or playback.seconds(cfg.world)) / playback.dt))):
                 states.append(playback.qpos(cfg.world))
+                ghosts.append(playback.ghost(cfg.world))
                 playback.advance(cfg.world)
-            write_video(playback.model(cfg.world), np.array(states), playback.dt, Path(cfg.out).expanduser())
+            model, path = playback.model(cfg.world), Path(cfg.out).expanduser()
+            write_video(model, np.array(states), playback.dt, path, ghost=Ghost.stack(ghosts))
             print(f"Wrote {cfg.out}")
             return
         with suppress(KeyboardInterrupt):  # the usual way to close a viewer

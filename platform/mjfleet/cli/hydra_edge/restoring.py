@@ -7,14 +7,14 @@ from typing import Any, TypeVar
 from mjfleet.cli.hydra_edge.arguments import Arguments
 from mjfleet.cli.hydra_edge.config_files import add_import_paths, config_folders
 from mjfleet.cli.hydra_edge.launching import launch
-from mjfleet.cli.hydra_edge.schema import CheckpointCommand
+from mjfleet.cli.hydra_edge.schema import COMPOSING_KEYS, CheckpointCommand
 from mjfleet.config import build, convert, imports_limited_to, note_modules, plain
 from mjfleet.errors import require
 from mjfleet.evaluation.subjects import Subject, load_subjects
 
 C = TypeVar("C", bound=CheckpointCommand)
 
-TASK_KEYS = ("checkpoint", "trust", "task", "scene", "variants", "randomization", "experiment")
+TASK_KEYS = ("checkpoint", "trust", *COMPOSING_KEYS)
 _VARIANT_KEYS = ("variants", "folder", "assignment", "held_out", "curriculum")
 
 
@@ -41,6 +41,9 @@ def launch_with_checkpoints(
         require(saved, "the checkpoint's task was assembled in Python, so it has no config. Give task=NAME.")
         assert saved is not None
         base |= {key: plain(saved[key]) for key in ("task", "scene", "randomization") if not arguments.value(key)}
+        # How one file was read says nothing about another.
+        kept = ("entity",) if arguments.value("motion.file") not in (None, saved.get("motion", {}).get("file")) else ()
+        base["motion"] |= {key: plain(item) for key, item in saved.get("motion", {}).items() if key in kept or not kept}
         for entity in base["scene"].get("entities", {}).values() if arguments.value("variants") else ():
             for key in _VARIANT_KEYS:
                 entity.pop(key, None)

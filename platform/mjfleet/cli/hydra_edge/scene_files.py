@@ -1,4 +1,4 @@
-"""Finds the files that a scene's config names, and notes where they are, for later commands."""
+"""Finds the files that a config's scene and motion name, and notes where they are, for later commands."""
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,7 +17,7 @@ def locate_files(
     """A path in a config file is first looked for beside it. One on the command line is the shell's."""
     typed = set(_typed_keys(overrides))
     configs = chosen_files(folders, choices)
-    for key, node, name in _file_entries(config.get("scene"), "scene"):
+    for key, node, name in [item for part in ("scene", "motion") for item in _file_entries(config.get(part), part)]:
         value = node[name]
         stating_first = sorted(configs, key=lambda item: value not in read_text(item[1]))
         beside = [place for folder, file in stating_first for place in (folder, file.parent)]

@@ -3,14 +3,17 @@
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal
 
-from mjfleet.config import build, import_callable
+from mjfleet.config import build, import_callable, resolve_params
 from mjfleet.env.cfg import EnvCfg
 from mjfleet.env.randomization.cfg import RangesCfg
-from mjfleet.env.term import resolve_params
 from mjfleet.errors import require, within
 from mjfleet.evaluation.cfg import EvalCfg
+from mjfleet.motion.cfg import MotionCfg
 from mjfleet.scene.cfg import SceneCfg
 from mjfleet.training.cfg import TrainingCfg
+
+COMPOSING_KEYS = ("task", "scene", "variants", "randomization", "motion", "experiment")
+"""Those that a task is put together from."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,7 @@ class TaskKeys:
     task: dict[str, Any] = field(default_factory=dict)
     scene: dict[str, Any] = field(default_factory=dict)
     randomization: RangesCfg = field(default_factory=RangesCfg)
+    motion: MotionCfg = field(default_factory=MotionCfg)
 
 
 @dataclass(frozen=True)
@@ -103,9 +107,9 @@ class ExportSceneCommand(CheckpointCommand):
 def build_task(keys: TaskKeys) -> EnvCfg:
     """The task that a config spells out, or that its `task.factory` returns."""
     if "factory" not in keys.task:
-        for key, home in (("scene", "scene"), ("ranges", "randomization")):
+        for key, home in (("scene", "scene"), ("ranges", "randomization"), ("motion", "motion")):
             require(key not in keys.task, f"task.{key} belongs under the top-level key `{home}`")
-        parts = {"scene": build(SceneCfg, keys.scene, "scene"), "ranges": keys.randomization}
+        parts = {"scene": build(SceneCfg, keys.scene, "scene"), "ranges": keys.randomization, "motion": keys.motion}
         return build(EnvCfg, keys.task | parts, "task")
     params = dict(keys.task)
     with within("task.factory"):
@@ -113,4 +117,5 @@ def build_task(keys: TaskKeys) -> EnvCfg:
         factory = import_callable(params.pop("factory"))
         task = factory(**resolve_params(factory, params, positional=0))
         require(isinstance(task, EnvCfg), f"it must return an EnvCfg, not {type(task).__name__}")
+    task = task if keys.motion == MotionCfg() else replace(task, motion=keys.motion)
     return task if keys.randomization == RangesCfg() else replace(task, ranges=keys.randomization)

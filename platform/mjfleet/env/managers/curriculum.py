@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from mjfleet.config import resolve_params
 from mjfleet.env.adaptation import Adaptation, Round
-from mjfleet.env.term import TermCfg, function_of, resolve_params
+from mjfleet.env.term import TermCfg, function_of
 from mjfleet.errors import require, unknown, within
 
 

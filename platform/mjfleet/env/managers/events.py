@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, cast
 import torch
 from torch import Tensor
 
+from mjfleet.env.markers import Ghost
 from mjfleet.env.random import Random
 from mjfleet.env.term import Command, TermCfg, bind
 from mjfleet.errors import require
@@ -96,6 +97,13 @@ class CommandManager(dict[str, Command]):
             require(isinstance(self[name], Command), f"task.commands.{name}: func must be a subclass of Command")
             if cfg.interval_s is not None:
                 self.timers.append(Timer(env, f"commands.{name}", cfg.interval_s, self[name]))
+
+    def start(self, plan: ResetPlan) -> None:
+        for command in self.values():
+            command.start(plan)
+
+    def ghost(self, world: int) -> Ghost | None:
+        return next(filter(None, (command.ghost(world) for command in self.values())), None)
 
     def resample(self, ids: Tensor) -> None:
         for command in self.values():

@@ -3,6 +3,7 @@
 import io
 from collections.abc import Iterator
 from itertools import product
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -21,6 +22,7 @@ _STYLE = {
     "svg.hashsalt": "mjfleet",
 }
 _MAX_BARS = 40  # variants; of more, the weakest are drawn
+_MAX_CLIPS = 10  # likewise
 
 
 def charts(results: Results) -> list[tuple[str, str, bytes]]:
@@ -46,6 +48,8 @@ class _Charts:
         sweep = list(self.matrix.cfg.sweep)
         if self.matrix.task.scene.axes:
             yield "By variant", "Weakest first. Hatched variants were held out of training.", self._bars()
+        if failing := [entry for entry in self.results.summary["clips"] if entry["failures_at_s"]]:
+            yield "Where the failures are", "The share of episodes that get so far into a clip.", self._reach(failing)
         for axis, name in enumerate(sweep):
             others = f", averaged over {sweep[1 - axis]}" if len(sweep) > 1 else ""
             yield f"Robustness to {name}", f"Grey marks the training range{others}.", self._curves(axis)
@@ -80,6 +84,18 @@ class _Charts:
             panel.set(xlabel=measure, ylim=(len(shown) - 0.5, -0.5))
         panels[0].set_xlim(0, 1)
         self._legend(figure)
+        return figure
+
+    def _reach(self, failing: list[dict[str, Any]]) -> Figure:
+        weakest = sorted(failing, key=lambda entry: entry["measures"]["success"]["mean"])[:_MAX_CLIPS]
+        figure, (panel,) = self._panels(1, 1, 3.0)
+        for entry in weakest:
+            times = entry["failures_at_s"]
+            left = 1 - np.arange(len(times) + 1) / entry["episodes"]
+            panel.step([0, *times, entry["duration_s"]], [*left, left[-1]], where="post")
+        labels = [entry["clip"] + f", {entry['checkpoint']}" * (len(self.matrix.subjects) > 1) for entry in weakest]
+        figure.legend(panel.lines, labels, loc="outside upper left", ncols=4, frameon=False)
+        panel.set(xlabel="time in the clip, s", ylim=(-0.03, 1.03))
         return figure
 
     def _curves(self, axis: int) -> Figure:

@@ -9,6 +9,7 @@ from pathlib import Path
 import jinja2
 
 from mjfleet.commands import command_line
+from mjfleet.evaluation.clips import describe_failures
 from mjfleet.evaluation.report.charts import charts
 from mjfleet.evaluation.report.verdict import verdict
 from mjfleet.evaluation.results import Results, describe_place, format_estimate, side_of_training
@@ -45,6 +46,7 @@ def _html(results: Results, location: str) -> str:
         charts=[(title, caption, base64.b64encode(svg).decode()) for title, caption, svg in charts(results)],
         estimate=format_estimate,
         place=describe_place,
+        failures=describe_failures,
         side=side_of_training,
         replay=lambda row: command_line("play", evaluation=location, row=row),
     )

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from mjfleet.evaluation.clips import describe_failures
 from mjfleet.evaluation.results import describe_place, format_estimate
 
 _FEW_SEEDS = 10  # with fewer, an outcome of one run in five goes unseen more than once in ten
@@ -17,7 +18,7 @@ def verdict(summary: dict[str, Any]) -> list[str]:
         lines.append(f"They trained on different ranges. All ran under the task of {first['checkpoint']}.")
     if summary["episodes_per_cell"] == 1:
         lines.append("One episode a cell gives no interval for the return or a metric. Raise eval.episodes.")
-    lines += _paired(summary)
+    lines += [*_weakest_clips(summary), *_paired(summary)]
     return lines + [_threshold(item) for item in summary["failures"][:_MAX_FAILURES]]
 
 
@@ -60,6 +61,13 @@ def _checkpoint(entry: dict[str, Any], cells: list[dict[str, Any]]) -> str:
         success = format_estimate(weakest["measures"]["success"], "success")
         line += f" It is weakest at {describe_place(weakest, ('backend', 'variant'))}: {success}."
     return f"{line} {_by_training_range(entry['inside_training'], entry['outside_training'])}"
+
+
+def _weakest_clips(summary: dict[str, Any]) -> Iterator[str]:
+    for label in [entry["checkpoint"] for entry in summary["checkpoints"]]:
+        failing = [entry for entry in summary["clips"] if entry["checkpoint"] == label and entry["failures_at_s"]]
+        if weakest := min(failing, key=lambda entry: entry["measures"]["success"]["mean"], default=None):
+            yield f"{label} fails most on the clip {weakest['clip']}: {describe_failures(weakest)}."
 
 
 def _by_training_range(inside: dict[str, Any], outside: dict[str, Any]) -> str:

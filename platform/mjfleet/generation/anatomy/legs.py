@@ -6,8 +6,8 @@ import numpy as np
 
 from mjfleet.generation.anatomy.joints import chain, limits, subtree
 from mjfleet.generation.anatomy.robot import Anatomy
-from mjfleet.generation.anatomy.shapes import Outline
 from mjfleet.generation.anatomy.wheels import Wheel
+from mjfleet.scene.parts.outlines import Outline
 
 _NEAR_GROUND = 0.25  # of the height of the centre of mass
 _FLAT = 0.2  # a robot whose centre of mass is lower than this share of its size lies on its belly

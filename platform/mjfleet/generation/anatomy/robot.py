@@ -6,11 +6,11 @@ import mujoco
 import numpy as np
 
 from mjfleet.generation.anatomy.joints import GRAVITY, chain, is_hinge, joints_to, limits, movable_joints, subtree
-from mjfleet.generation.anatomy.shapes import Outline, outline, solid_geoms
 from mjfleet.scene.actuators.cfg import SCALAR_JOINTS
 from mjfleet.scene.actuators.description import describe_actuators
 from mjfleet.scene.couplings import Couplings
 from mjfleet.scene.parts.initial_state import is_floating, keyframe_data
+from mjfleet.scene.parts.outlines import Outline, outline, solid_geoms
 
 
 class Anatomy:

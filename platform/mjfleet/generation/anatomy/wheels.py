@@ -6,7 +6,7 @@ import numpy as np
 
 from mjfleet.generation.anatomy.joints import is_hinge, limits, subtree
 from mjfleet.generation.anatomy.robot import Anatomy
-from mjfleet.generation.anatomy.shapes import Outline
+from mjfleet.scene.parts.outlines import Outline
 
 _UP = np.array([0.0, 0.0, 1.0])
 _ROUND = 0.85  # the least ratio of a wheel's smallest radius to its largest

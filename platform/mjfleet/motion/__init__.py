@@ -1,0 +1,1 @@
+"""Motion clips: their files, the checks that they were read right, and their bodies' paths."""

@@ -1,0 +1,1 @@
+"""Terms for a hand that turns an object."""

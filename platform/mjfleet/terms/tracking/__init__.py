@@ -1,0 +1,1 @@
+"""Terms that make a robot follow clips."""
