@@ -4,7 +4,7 @@ entities:
   robot:
     spec_fn: mjfleet_tasks.hand.spec
     init_state: # cupped, and clear of the object
-      joint_pos: {.fj0: 0.0, .fj1: 0.5, .fj2: 0.7, .fj3: 0.6, thj0: 0.9, thj1: 0.6, thj2: 0.4, thj3: 0.6}
+      joint_pos: {.fj0: 0.0, .fj1: 0.8, .fj2: 0.9, .fj3: 0.7, thj0: 1.0, thj1: 0.6, thj2: 0.6, thj3: 0.8}
     own_actuators: false
     actuators:
       fingers: {joint_names: .*, kp: 3.0, kd: 0.1, effort_limit: 0.7}

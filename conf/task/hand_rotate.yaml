@@ -11,13 +11,13 @@ task:
   commands:
     spin: {func: SpinCommand, params: {axis: [0.0, 0.0, 1.0]}}
   actions:
-    fingers: {func: IncrementalJointPositionAction, params: {scale: 0.15}}
+    fingers: {func: JointPositionAction, params: {scale: 0.5}}
   observations:
     actor:
-      history: 2
       terms:
+        phase: {func: gait_phase, params: {period: 1.0}} # fingers step as legs do, and a clock makes that easy to find
         joint_pos: {func: joint_pos_rel, noise: 0.01, delayed: true}
-        targets: {func: joint_targets, params: {action: fingers}}
+        last_action: {func: last_action}
         object: {func: hand_to_object, noise: 0.002, delayed: true, params: {hand: &hand {name: robot, site_names: grasp}}}
     critic:
       extends: actor
@@ -27,12 +27,14 @@ task:
         turn_rate: {func: object_turn_rate, clip: [-5.0, 5.0]}
         touch: {func: contacts}
   rewards:
-    spin: {func: spin_up_to, weight: 3.0, params: {limit: 1.5}}
-    centred: {func: hand_near_object, weight: 1.0, params: {hand: *hand, std: 0.05}}
-    tumble: {func: spin_off_axis, weight: -0.1}
-    posture: {func: joint_deviation_l2, weight: -0.1}
-    saturation: {func: action_l2, weight: -0.01}
-    drop: {func: failed, weight: -5.0}
+    spin: {func: spin_up_to, weight: 4.0, params: {limit: 1.5}}
+    centred: {func: hand_near_object, weight: 0.5, params: {hand: *hand, std: 0.05}}
+    tumble: {func: spin_off_axis, weight: -0.05}
+    action_rate: {func: action_rate_l2, weight: -0.003}
+    drop: {func: failed, weight: -2.0}
+  curriculum: # a hand that fears a drop from the start holds still, and never finds the turn
+    drop: {func: linear_schedule, target: rewards.drop, params: {points: [[120, -2.0], [300, -20.0]]}}
+    centred: {func: linear_schedule, target: rewards.centred, params: {points: [[120, 0.5], [300, 2.0]]}}
   terminations:
     dropped: {func: object_lost, params: {hand: *hand, distance: 0.08}}
   events:
@@ -48,5 +50,5 @@ task:
     spin: {func: spin}
 
 fleet: {num_envs: 512}
-train: {iterations: 600}
-algo: {steps: 12, minibatches: 4, epochs: 4, init_std: 0.7, target_kl: 0.025, gamma: 0.97, entropy_weight: 0.001}
+train: {iterations: 500}
+algo: {steps: 12, minibatches: 4, epochs: 4, init_std: 0.7, target_kl: 0.025, gamma: 0.95, lam: 0.9, entropy_weight: 0.001}

@@ -47,6 +47,8 @@ def spec() -> mujoco.MjSpec:
     model = mujoco.MjSpec()
     model.modelname = "hand"
     model.compiler.degree = False
+    # With MuJoCo's defaults, a finger sinks 5 mm into a light object.
+    model.default.geom.solimp[:2], model.default.geom.solmix = (0.98, 0.99), 100.0
     palm = model.worldbody.add_body(name="palm", quat=(0.5, 0.5, -0.5, 0.5))
     palm.add_geom(
         name="palm",

@@ -4,6 +4,7 @@ import logging
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import groupby, product
 
 import numpy as np
 
@@ -30,7 +31,7 @@ def checked(read: ReadClip, cfg: MotionCfg, skeleton: Skeleton) -> Clip:
     _require_units(read.clip, cfg, skeleton)
     evidence = Evidence(read.clip, skeleton)
     if skeleton.floating and not read.fixes_quaternion and cfg.quaternion is None:
-        evidence = _likelier_quaternion(evidence, skeleton)
+        evidence = _likelier_quaternion(read, evidence, cfg, skeleton)
     read = replace(read, clip=evidence.clip)
     if read.body_pos is not None:
         _require_same_bodies(read, read.body_pos, evidence, cfg, skeleton)
@@ -38,10 +39,13 @@ def checked(read: ReadClip, cfg: MotionCfg, skeleton: Skeleton) -> Clip:
         _require_same_speeds(read.clip, read.joint_vel)
     for check in (_quaternion, _joint_order, _joint_limits, _floor, _speed):
         for kind, message in check(read, evidence, cfg, skeleton):
-            if kind not in cfg.accept:
-                raise ConfigError(f"{message} If the clip is meant so, give 'motion.accept=[{kind}]'.")
+            _refuse_unless_accepted(kind, message, cfg)
             log.warning("%s: %s", read.clip.name, message)
     return read.clip
+
+
+def _refuse_unless_accepted(kind: Check, message: str, cfg: MotionCfg) -> None:
+    require(kind in cfg.accept, f"{message} If the clip is meant so, give 'motion.accept=[{kind}]'.")
 
 
 def _require_units(clip: Clip, cfg: MotionCfg, skeleton: Skeleton) -> None:
@@ -75,15 +79,19 @@ def _turned(clip: Clip, shift: int) -> Clip:
     return replace(clip, root=np.hstack([clip.root[:, :3], np.roll(clip.root[:, 3:], shift, axis=1)]))
 
 
-def _likelier_quaternion(as_wxyz: Evidence, skeleton: Skeleton) -> Evidence:
+def _likelier_quaternion(read: ReadClip, as_wxyz: Evidence, cfg: MotionCfg, skeleton: Skeleton) -> Evidence:
     clip = as_wxyz.clip
     readings = {"wxyz": as_wxyz, "xyzw": Evidence(_turned(clip, 1), skeleton)}
     best, other = sorted(readings, key=lambda order: readings[order].root_misfit)
-    require(
-        clearly_less(readings[best].root_misfit, readings[other].root_misfit),
-        "the order of its quaternion cannot be told from the motion. Give motion.quaternion=xyzw, as mjlab's files "
-        "have it, or motion.quaternion=wxyz, as MuJoCo's qpos has it.",
-    )
+    if not clearly_less(readings[best].root_misfit, readings[other].root_misfit):
+        # With its joints mixed up, a robot stands in neither order.
+        for check, evidence in product((_joint_order, _joint_limits), readings.values()):
+            for finding in check(replace(read, clip=evidence.clip), evidence, cfg, skeleton):
+                _refuse_unless_accepted(*finding, cfg)
+        raise ConfigError(
+            "the order of its quaternion cannot be told from the motion. Give motion.quaternion=xyzw, as mjlab's "
+            "files have it, or motion.quaternion=wxyz, as MuJoCo's qpos has it."
+        )
     log.info("%s: its quaternion is in the order %s.", clip.name, best)
     return readings[best]
 
@@ -109,13 +117,24 @@ def _other_orders(clip: Clip, cfg: MotionCfg, skeleton: Skeleton) -> Iterator[tu
         "alphabetical. Give motion.joints=alphabetical.": skeleton.joint_order("alphabetical"),
         "reversed. List the columns in motion.joints.": used[::-1],
     }
-    names = [skeleton.joint_names[joint] for joint in used]
-    swapped = [_other_side(name) for name in names]
-    if sorted(swapped) == sorted(names):
-        known["left and right swapped. List the columns in motion.joints."] = skeleton.joint_order(tuple(swapped))
+    for limbs, swap in _side_swaps(skeleton.joint_names).items():
+        known[f"swapped between left and right {limbs}. List the columns in motion.joints."] = [swap[n] for n in used]
     for words, order in known.items():
         if order != used:
             yield words, replace(clip, joints=columns[:, np.argsort(order)])
+
+
+def _side_swaps(names: tuple[str, ...]) -> dict[str, list[int]]:
+    """Each joint's counterpart when all limbs change sides, and when one pair of limbs does."""
+    others = [names.index(other if (other := _other_side(name)) in names else name) for name in names]
+    swaps = {"throughout": others}
+    for distance, run in groupby(range(len(names)), key=lambda joint: others[joint] - joint):
+        if distance > 0:
+            limb = list(run)
+            pair = {*limb, *(others[joint] for joint in limb)}
+            words = f"from {names[limb[0]]} to {names[limb[-1]]}"
+            swaps[words] = [others[joint] if joint in pair else joint for joint in range(len(names))]
+    return swaps
 
 
 def _other_side(name: str) -> str:
@@ -128,7 +147,7 @@ def _joint_order(read: ReadClip, evidence: Evidence, cfg: MotionCfg, skeleton: S
     if not read.names_joints and not read.confirmed_by_bodies:
         others = {words: Evidence(clip, skeleton) for words, clip in _other_orders(read.clip, cfg, skeleton)}
         words = min(others, key=lambda words: others[words].misfit, default=None)
-        if words and clearly_less(others[words].misfit, evidence.misfit):
+        if words and others[words].fits_clearly_better_than(evidence):
             yield "joint_order", f"its joint order looks {words}"
 
 

@@ -60,6 +60,12 @@ class Evidence:
         overlap = np.mean([self._skeleton.overlap(self.clip, frame) for frame in poses])
         return float(self.root_misfit + self.beyond_limits.sum() / 0.1 + overlap / (0.03 * self._skeleton.size))
 
+    def fits_clearly_better_than(self, other: "Evidence") -> bool:
+        """Legs that changed sides look sound in each frame, and show only in feet that slide more."""
+        ours, theirs = self.sliding.mean(), other.sliding.mean()
+        slides_less = self._skeleton.on_floor and 1.25 * ours + 0.01 * self._skeleton.size < theirs
+        return clearly_less(self.misfit, other.misfit) or bool(slides_less and self.misfit < other.misfit)
+
     @cached_property
     def root_speed(self) -> np.ndarray:
         """(frames,) m/s, over the floor."""

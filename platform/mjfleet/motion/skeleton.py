@@ -58,8 +58,8 @@ class Skeleton:
         """m above its lowest point."""
         self.up = self._data.xmat[self.bodies[0]][6:].copy()
         """The vertical in the root's frame, at the start."""
-        pairs = combinations(self._geoms, 2)
-        self._apart = np.array([pair for pair in pairs if self._distance(*pair) > 0], dtype=int).reshape(-1, 2)
+        apart = [pair for pair in combinations(self._geoms.tolist(), 2) if self._distance(*pair) > 0]
+        self._apart = np.array(apart, dtype=np.intp).reshape(-1, 2)
 
     def joint_order(self, order: JointOrder | tuple[str, ...]) -> list[int]:
         """The joint that each column holds."""

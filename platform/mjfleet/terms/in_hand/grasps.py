@@ -98,7 +98,7 @@ class StartFromGrasp:
         mujoco.mj_saveModel(model, None, content := np.zeros(mujoco.mj_sizeModel(model), dtype=np.uint8))
         laws = [item.law for item in self._env.scene.actuators]
         key = hashlib.sha256(content.tobytes() + repr((_METHOD, self._search, laws)).encode()).hexdigest()
-        path = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "mjfleet", "grasps", f"{key}.npz")
+        path = _cache_folder() / f"{key}.npz"
         with suppress(Exception), np.load(io.BytesIO(path.read_bytes())) as archive:  # missing, or damaged in any way
             return archive["grasps"]
         log.info("Searching for grasps of %s. They are kept in %s.", self._search.object, path)
@@ -109,6 +109,10 @@ class StartFromGrasp:
         except OSError as error:
             log.warning("The grasps are not cached: %s", error)
         return grasps
+
+
+def _cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "mjfleet", "grasps")
 
 
 def _columns(scene: Scene, search: _Search) -> list[int]:
