@@ -90,6 +90,41 @@ def test_only_a_recurrent_policy_balances_without_velocities():
     assert returns["gru"] >= 0.9 * returns["full"] > returns["plain"]
 
 
+def test_go1_tracks_its_dance():
+    trained("task=go1_track")
+    measures = evaluated("run", "eval.episodes=100")["measures"]
+    assert measures["success"]["mean"] >= 0.9 and measures["body_pos_error"]["mean"] < 0.015
+
+
+@pytest.mark.parametrize(("clip", "bars"), [("wave", {"body_pos_error": 0.025}), ("walk", {"anchor_pos_error": 0.3})])
+def test_g1_tracks(clip, bars, robots, monkeypatch):
+    monkeypatch.setenv("MENAGERIE_ROOT", str(robots))
+    trained("task=g1_track", f"motion.file={robots.parent}/motions/g1_{clip}.csv")
+    measures = evaluated("run", "eval.episodes=100")["measures"]
+    assert measures["success"]["mean"] >= 0.9 and all(measures[name]["mean"] <= bar for name, bar in bars.items())
+
+
+def test_hand_turns_and_holds_each_trained_object():
+    trained("task=hand_rotate")
+    evaluated("run", "eval.episodes=200", "eval.variants=trained")
+    for measures in (cell["measures"] for cell in read_json("run_eval/eval.json")["cells"]):
+        assert measures["success"]["mean"] >= 0.8 and measures["spin"]["mean"] >= 0.3
+
+
+def test_student_lifts_from_depth_and_not_without_it():
+    trained("task=lift")
+    trained("task=lift_depth", "algo=distill", f"algo.teacher={Path('run').rename('teacher')}")
+    for blank, (low, high) in enumerate([(0.75, 1), (0, 0.3)]):
+        evaluated("run", "eval.variants=trained", f"+eval.sweep.depth_dropout=[{blank}]")
+        assert (
+            low
+            <= read_json(Path("run_eval").rename(f"blank{blank}"), "eval.json")["checkpoints"][0]["measures"][
+                "success"
+            ]["mean"]
+            <= high
+        )
+
+
 def test_panda_reach(robots, monkeypatch):
     monkeypatch.setenv("MENAGERIE_ROOT", str(robots))
     trained("task=panda_reach")

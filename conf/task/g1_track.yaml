@@ -13,7 +13,7 @@ task:
         anchor: torso_link
         bodies: [pelvis, torso_link, .*_(hip_roll|knee|ankle_roll|shoulder_roll|elbow|wrist_yaw)_link]
 
-train: {iterations: 1000}
+train: {iterations: 800}
 algo:
   actor: {hidden: [256, 128]}
   critic: {hidden: [256, 128]}

@@ -12,4 +12,4 @@ task:
   terminations:
     height: {params: {limit: 0.15}}
 
-train: {iterations: 250}
+train: {iterations: 200}

@@ -33,7 +33,7 @@ task:
     action_rate: {func: action_rate_l2, weight: -0.003}
     drop: {func: failed, weight: -2.0}
   curriculum: # a hand that fears a drop from the start holds still, and never finds the turn
-    drop: {func: linear_schedule, target: rewards.drop, params: {points: [[120, -2.0], [300, -20.0]]}}
+    drop: {func: linear_schedule, target: rewards.drop, params: {points: [[120, -2.0], [450, -50.0]]}}
     centred: {func: linear_schedule, target: rewards.centred, params: {points: [[120, 0.5], [300, 2.0]]}}
   terminations:
     dropped: {func: object_lost, params: {hand: *hand, distance: 0.08}}
@@ -50,5 +50,5 @@ task:
     spin: {func: spin}
 
 fleet: {num_envs: 512}
-train: {iterations: 500}
+train: {iterations: 700}
 algo: {steps: 12, minibatches: 4, epochs: 4, init_std: 0.7, target_kl: 0.025, gamma: 0.95, lam: 0.9, entropy_weight: 0.001}

@@ -67,6 +67,8 @@ from .scene.selection import SceneEntityCfg as SceneEntityCfg
 from .scene.selection import Selection as Selection
 from .scene.sensors.builtin import BuiltinSensor as BuiltinSensor
 from .scene.sensors.builtin import BuiltinSensorCfg as BuiltinSensorCfg
+from .scene.sensors.camera import CameraSensor as CameraSensor
+from .scene.sensors.camera import CameraSensorCfg as CameraSensorCfg
 from .scene.sensors.contact import ContactSensor as ContactSensor
 from .scene.sensors.contact import ContactSensorCfg as ContactSensorCfg
 from .scene.sensors.scans import HeightScan as HeightScan

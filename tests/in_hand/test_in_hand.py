@@ -24,9 +24,10 @@ FEW = (
 
 @pytest.fixture(scope="module", autouse=True)
 def cache(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("grasps")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(grasps, "_cache_folder", lambda folder=tmp_path_factory.mktemp("grasps"): folder)
-        yield grasps._cache_folder()
+        patch.setattr(grasps, "_cache_folder", lambda: folder)
+        yield folder
 
 
 def test_each_world_starts_in_a_grasp_that_holds_its_own_object(backend):
@@ -99,7 +100,10 @@ def test_run_resumes_without_its_cache_and_evaluates_the_held_out_object(cli, ca
 
 def test_our_hand_reaches_where_the_allegro_does_and_the_allegro_takes_its_place(robots, monkeypatch):
     monkeypatch.setenv("MENAGERIE_ROOT", str(robots))
-    file = (f"+scene.entities.robot.file={robots}/wonik_allegro/allegro_right.xml", "scene.entities.robot.menagerie=null")
+    file = (
+        f"+scene.entities.robot.file={robots}/wonik_allegro/allegro_right.xml",
+        "scene.entities.robot.menagerie=null",
+    )
     ours, theirs = (mjfleet.make_env(task("hand_rotate", *FEW, *more), 2) for more in ((), ("scene=allegro", *file)))
     pose, places = np.random.default_rng(0).uniform(0.3, 0.45, 16), []
     for model in (ours.scene.model, theirs.scene.model):

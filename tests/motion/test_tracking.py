@@ -72,10 +72,9 @@ def test_body_error_is_that_of_plain_mujoco_with_the_reference_moved_to_the_anch
     own[:3] -= env.scene.env_origins[1].numpy()
     target += (rows[59] - rows[60]) / 4
     (ours, theirs), quats = body_poses(model, [own, target])
-    w, _, _, z = (lambda a, b: (a * b.inv()).as_quat(scalar_first=True))(
-        *(Rotation.from_quat(quat[0], scalar_first=True) for quat in quats)
-    )
-    moved = Rotation.from_quat([0, 0, z, w]).apply(theirs - theirs[0]) + [*ours[0, :2], theirs[0, 2]]
+    own_turn, their_turn = (Rotation.from_quat(quat[0], scalar_first=True) for quat in quats)
+    _, _, z, w = (own_turn * their_turn.inv()).as_quat()
+    moved = Rotation.from_quat([0, 0, z, w]).apply(theirs - theirs[0]) + np.append(ours[0, :2], theirs[0, 2])
     distances, command = np.linalg.norm(moved - ours, axis=1), env.commands["motion"]
     assert distances.mean() > 0.02
     assert mjfleet.terms.motion_error(env, command)[1] == pytest.approx(distances.mean(), abs=1e-4)
@@ -118,7 +117,9 @@ def test_run_needs_its_files_only_to_start(clips, cli):
     assert cli("train", *clips, "train.iterations=4", "run.dir=whole")[0] == 0
     assert cli("train", *clips, "train.iterations=2", "run.dir=run")[0] == 0
     shutil.rmtree("clips")
-    assert cli("train", "--config-dir", "run", "--config-name", "config", "run.resume=true", "train.iterations=4")[0] == 0
+    assert (
+        cli("train", "--config-dir", "run", "--config-name", "config", "run.resume=true", "train.iterations=4")[0] == 0
+    )
     assert read_json("run/summary.json")["weights_sha256"] == read_json("whole/summary.json")["weights_sha256"]
 
     assert cli("eval", "checkpoint=run", "eval.episodes=6", *QUICK[::2], "run.dir=out")[0] == 0
@@ -159,7 +160,9 @@ def test_recorded_table_is_a_clip_for_each_episode(cli, suffix):
 
 def test_play_shows_a_clip_without_a_policy_and_a_ghost_beside_one(clips, cli, monkeypatch):
     filmed = []
-    monkeypatch.setattr("mjfleet.cli.commands.play.write_video", lambda *given, ghost: filmed.append((given[1], ghost)))
+    monkeypatch.setattr(
+        "mjfleet.cli.commands.play.write_video", lambda *given, ghost, pictures: filmed.append((given[1], ghost))
+    )
     assert cli("play", *clips[:3], "world=1", "out=a.mp4")[0] == 0
     assert cli("play", *clips[:3], "world=1", "policy=zero", "out=b.mp4")[0] == 0
     (states, none), (_, ghost) = filmed

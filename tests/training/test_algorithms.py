@@ -109,6 +109,16 @@ def test_it_survives_a_killed_actor(algorithm, fleet):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("_ray")
+@pytest.mark.parametrize("fleet", ["fleet=local", "fleet=mixed"])
+@pytest.mark.parametrize("name", ["go1_track", "hand_rotate", "lift_depth"])
+def test_tasks_with_clips_grasps_and_cameras_survive_a_killed_actor(name, fleet):
+    keys = (f"task={name}", fleet, "fleet.num_envs=12")
+    assert train("hurt", 8, *keys, observers=[Killer(1)]) == train("calm", 8, *keys, "fleet.inline=true")
+    assert read_json("hurt/summary.json")["actor_restarts"] == 1
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("_ray")
 def test_two_learners_survive_the_loss_of_one_and_a_resume(algorithm):
     train("hurt", 7, *algorithm, "fleet.learners=2", observers=[Killer(3)])
     assert train("hurt", 9, *algorithm, "fleet.learners=2") == train("calm", 9, *algorithm, "fleet.learners=2")

@@ -55,12 +55,19 @@ class FleetVectorEnv(VectorEnv):
         for what, present in (scheduled | {"randomization.adr": task.ranges.adr}).items():
             require(not present, f"the task has {what}, which advances with the iterations of `mjfleet train` only")
         probe = self.task.probe
-        groups = {name: spaces.Box(-np.inf, np.inf, (group.size,)) for name, group in probe.observations.groups.items()}
+        groups: dict[str, Any] = {
+            name: spaces.Box(-np.inf, np.inf, (group.size,)) for name, group in probe.observations.groups.items()
+        }
+        for name, image in probe.observations.images.items():
+            in_bytes = image.dtype == torch.uint8
+            groups[name] = (
+                spaces.Box(0, 255, image.shape, np.uint8) if in_bytes else spaces.Box(-np.inf, np.inf, image.shape)
+            )
         self.single_observation_space = spaces.Dict(dict(groups))
         self.single_action_space = spaces.Box(-np.inf, np.inf, (probe.actions.size,))
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._latest = {name: np.zeros((self.num_envs, *box.shape), np.float32) for name, box in groups.items()}
+        self._latest = {name: np.zeros((self.num_envs, *box.shape), box.dtype) for name, box in groups.items()}
         self._started, self._ended = np.zeros((2, self.num_envs), dtype=bool)
         self.fleet = self._cleanup.enter_context(Fleet(self.task, fleet, backend or BackendCfg()))
 

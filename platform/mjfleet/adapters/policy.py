@@ -22,17 +22,27 @@ class LoadedPolicy:
         self.module = stored.on(torch.device("cpu"))
         self.interface = interface
         """The layout of its observations and actions, as in an export's metadata."""
-        self._sizes = {name: stored.spaces.observations[name] for name in self.module.groups}
+        self._images = stored.spaces.images
+        shapes = {name: (size,) for name, size in stored.spaces.observations.items()}
+        self._shapes = {name: shapes.get(name) or self._images[name].shape for name in self.module.groups}
         self._running: RunningPolicy | None = None
 
     def __call__(self, observations: Mapping[str, Array] | Array) -> Any:
         """They are (worlds, size) by group, or the one group that it reads. A single world needs no first axis."""
         given = observations if isinstance(observations, Mapping) else {self.module.groups[0]: observations}
-        for name, size in self._sizes.items():
+        batch = {}
+        for name, shape in self._shapes.items():
             require(name in given, f"the policy reads the group {name!r}, and got {', '.join(given) or 'none'}")
-            shape = tuple(np.shape(given[name]))
-            require(len(shape) <= 2 and shape[-1:] == (size,), f"{name} must be (worlds, {size}), not {shape}")
-        batch = {name: torch.atleast_2d(_tensor(given[name])) for name in self._sizes}
+            values = _tensor(given[name])
+            fits = shape in (values.shape, values.shape[1:])
+            require(fits, f"{name} must be (worlds, {', '.join(map(str, shape))}), not {tuple(values.shape)}")
+            if name in self._images:  # bytes go up to 255, and other images up to 1
+                dtype = self._images[name].dtype
+                require(
+                    (values.dtype == torch.uint8) == (dtype == "uint8"),
+                    f"{name} must be like {dtype}, not {values.dtype}",
+                )
+            batch[name] = values.float().reshape(-1, *shape)
         first = given[self.module.groups[0]]
         actions = self._running_on(batch[self.module.groups[0]])(batch).reshape(*np.shape(first)[:-1], -1)
         return actions if isinstance(first, Tensor) else actions.numpy()
@@ -62,4 +72,4 @@ def load_policy(run: str | Path, trust: Sequence[str] = ()) -> LoadedPolicy:
 
 
 def _tensor(values: Array) -> Tensor:
-    return values.float() if isinstance(values, Tensor) else torch.tensor(values, dtype=torch.float32, device="cpu")
+    return values if isinstance(values, Tensor) else torch.tensor(np.array(values), device="cpu")

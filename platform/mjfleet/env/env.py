@@ -14,6 +14,7 @@ from mjfleet.env.adaptation import Adaptations
 from mjfleet.env.cfg import EnvCfg
 from mjfleet.env.divergence.causes import causes_of
 from mjfleet.env.managers.actions import ActionManager
+from mjfleet.env.managers.cameras import CameraManager
 from mjfleet.env.managers.control_laws import bind_control_laws
 from mjfleet.env.managers.events import CommandManager, EventManager, ResetPlan
 from mjfleet.env.managers.observations import ObservationManager, Observations
@@ -115,6 +116,7 @@ class Env:
         self.adaptations = Adaptations(self.device, receivers)
         self.selections: dict[str, Selection] = {}
         """Those that terms were given, by config key."""
+        self.cameras = CameraManager(self)
         self.commands = CommandManager(self, cfg.commands)
         self.control_laws = bind_control_laws(self)
         self.actions = ActionManager(self, cfg.actions)
@@ -149,6 +151,7 @@ class Env:
             given.overrule(plan)
         self.sim.reset(ids, plan.qpos, plan.qvel, plan.fields)
         self.scene.invalidate()
+        self.cameras.start(ids)
         self.commands.resample(ids)
         for timer in self.timers:
             timer.restart(ids)
@@ -160,6 +163,7 @@ class Env:
         self.actions.apply(action)
         self.scene.step(self.cfg.substeps)
         self.clock.tick()
+        self.cameras.advance()
 
         causes, raw_rewards, metrics = (
             self.terminations.compute(),

@@ -86,7 +86,9 @@ def _run(
         physics = env.sim.physics()[:, : 1 + env.scene.model.nq + env.scene.model.nv]
         parted |= _differ(physics, len(experiments), _ROUNDING)
         if not physics_only:
-            terms = torch.cat([*step.observations.values(), step.reward_terms, step.metrics], dim=1)
+            terms = torch.cat(
+                [*(x.flatten(1) for x in step.observations.values()), step.reward_terms, step.metrics], dim=1
+            )
             parted |= _differ(terms, len(experiments), _ROUNDING_OF_TERMS)
         parted |= step.diverged.view(len(experiments), -1).all(dim=1)  # which proves nothing against it
     return parted.tolist()

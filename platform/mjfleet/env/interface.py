@@ -8,10 +8,12 @@ from typing import Any
 from mjfleet.config import plain
 from mjfleet.env.env import Env
 from mjfleet.env.managers.actions import Action
+from mjfleet.env.managers.images import ImageTerm
 from mjfleet.env.managers.observations import ObservationGroup, ObservationTerm
 from mjfleet.env.term import Command, function_of
 from mjfleet.scene.actuators.description import Actuator, bounds_or_none
 from mjfleet.scene.selection import Selection
+from mjfleet.scene.sensors.camera import CameraSensor
 
 Interface = dict[str, Any]
 
@@ -47,13 +49,25 @@ def _group(env: Env, group: ObservationGroup) -> dict[str, Any]:
     for name, term in group.terms.items():
         terms.append({"name": name, "start": start, "size": term.size, **_observation(env, term)})
         start += term.size
-    return {"size": group.size, "history": group.cfg.history, "terms": terms}
+    images = {"images": {name: _image(env, term) for name, term in group.images.items()}} if group.images else {}
+    return {"size": group.size, "history": group.cfg.history, "terms": terms, **images}
 
 
-def _observation(env: Env, term: ObservationTerm) -> dict[str, Any]:
+def _image(env: Env, term: ImageTerm) -> dict[str, Any]:
+    facts = {key: value for key, value in _observation(env, term).items() if key not in ("scale", "clip")}
+    read = [item for item in _bound_params(term).values() if isinstance(item, CameraSensor)]
+    cameras = {"camera": read[0].describe()} if read else {}
+    return facts | {"shape": list(term.shape), "dtype": str(term.dtype).removeprefix("torch.")} | cameras
+
+
+def _bound_params(term: ObservationTerm | ImageTerm) -> dict[str, Any]:
+    return {**term.cfg.params, **(term.compute.keywords if isinstance(term.compute, partial) else {})}
+
+
+def _observation(env: Env, term: ObservationTerm | ImageTerm) -> dict[str, Any]:
     func = function_of(term.cfg)
     facts = {"func": getattr(func, "__name__", "custom"), "scale": term.cfg.scale, "clip": plain(term.cfg.clip)}
-    params = {**term.cfg.params, **(term.compute.keywords if isinstance(term.compute, partial) else {})}
+    params = _bound_params(term)
     defaults = {name: item.default for name, item in inspect.signature(func).parameters.items()}
     numbers = {name: value for name, value in (defaults | params).items() if isinstance(value, int | float)}
     for value in params.values():
@@ -104,6 +118,8 @@ def _layout(interface: Interface, groups: tuple[str, ...]) -> dict[str, object]:
             for term in group["terms"]:
                 for aspect in ("size", "func", "scale", "clip", "joint_names", "default_pos", "params"):
                     layout[f"the {aspect} of observation {name}.{term['name']}"] = term.get(aspect)
+            for image, term in group.get("images", {}).items():
+                layout |= {f"the {key} of image {image}": term[key] for key in ("func", "shape", "dtype", "params")}
             layout[f"the order of observation group {name}"] = [term["name"] for term in group["terms"]]
             layout[f"the history of observation group {name}"] = group["history"]
     for term in interface["actions"]:

@@ -1,7 +1,7 @@
 """Runs a fixed set of episodes, each to its end. This is the part that runs on an actor."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
@@ -36,6 +36,8 @@ class Outcome:
     """(steps, nq) of the watched world, if any."""
     ghost: Ghost | None = None
     """The poses that it should have had."""
+    pictures: list[np.ndarray] = field(default_factory=list)
+    """What its policy saw, if it reads images."""
 
 
 def run_batch(batch: Batch, threads: int = 1, watch: int | None = None) -> Outcome:
@@ -66,11 +68,12 @@ def play_batch(batch: Batch, threads: int, play: Callable[[Env, RunningPolicy], 
 def _play_out(env: Env, policy: RunningPolicy, watch: int | None) -> Outcome:
     observations = env.observations.read()
     running = np.ones(env.num_envs, dtype=bool) if watch is None else np.arange(env.num_envs) == watch
-    tables, order, path, ghosts = [], [], [], []
+    tables, order, path, ghosts, pictures = [], [], [], [], []
     while running.any():
         if watch is not None:
             path.append(env.sim.qpos[watch].cpu().numpy().copy())
             ghosts.append(env.commands.ghost(watch))
+            pictures.append(env.observations.picture(watch))
         step = env.step(policy(observations))
         observations = step.observations
         if step.endings is not None:
@@ -82,4 +85,4 @@ def _play_out(env: Env, policy: RunningPolicy, watch: int | None) -> Outcome:
             running[ids] = False
     by_world = torch.from_numpy(np.argsort(order))
     episodes = {name: column[by_world] for name, column in join_episodes(tables).items()}
-    return Outcome(episodes, np.array(path), Ghost.stack(ghosts))
+    return Outcome(episodes, np.array(path), Ghost.stack(ghosts), [x for x in pictures if x is not None])

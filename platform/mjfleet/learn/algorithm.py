@@ -64,7 +64,9 @@ class Algorithm(Pluggable):
         """In the driver: the copy that goes to shards and learners, `holding` whatever they need besides its keys."""
         if not self.symmetry:
             return self
-        return self.holding(mirrors=lookup.mirrors(Spaces.of(lookup.interface).actor_and_critic))
+        spaces = Spaces.of(lookup.interface)
+        require(not any(map(spaces.images_of, spaces.actor_and_critic)), "algo.symmetry cannot mirror images")
+        return self.holding(mirrors=lookup.mirrors(spaces.actor_and_critic))
 
     def holding(self, **attributes: Any) -> Self:
         """A copy with attributes that are no keys of the config."""

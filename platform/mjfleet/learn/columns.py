@@ -61,6 +61,17 @@ def action_limits(interface: Interface) -> tuple[tuple[float, float], ...]:
     return tuple(limits)
 
 
+def image_layouts(interface: Interface) -> dict[str, Any]:
+    """Of all groups, by their names among the observations."""
+    return {name: x for group in interface["observations"].values() for name, x in group.get("images", {}).items()}
+
+
+def same_image(name: str, old: Interface, new: Interface) -> bool:
+    """Whether both tasks have it, made in the same way. Its camera may have moved."""
+    ours, theirs = (image_layouts(task).get(name, {}) for task in (old, new))
+    return bool(ours) and all(ours[key] == theirs.get(key) for key in ("func", "shape", "dtype", "params"))
+
+
 def changed_parameters(old: Interface, new: Interface, old_group: str, new_group: str) -> list[str]:
     """What a policy would read or do otherwise than it did, though the names are the same."""
     before = {term["name"]: term for term in old["observations"][old_group]["terms"]}

@@ -95,9 +95,13 @@ class Student(Learner):
 
     def update(self, rollout: Rollout, lagged: bool = False) -> dict[str, float]:
         cfg, policy, rollout = self.cfg, self.policy, rollout.to(self._device)
-        policy.normalizer.update(*self.peers.moments(rollout.observations["actor"][:-1][rollout.valid]))
-        samples = Samples(policy, rollout, cfg.minibatches)
-        labels, bf16, losses = samples.of(rollout.extras["labels"]), uses_bf16(cfg.bf16, self._device), []
+        seen, bf16 = (
+            {name: rollout.observations[name][:-1][rollout.valid] for name in policy.groups},
+            uses_bf16(cfg.bf16, self._device),
+        )
+        policy.observe(seen["actor"], seen, self.peers)
+        samples = Samples(policy, rollout, cfg.minibatches, bf16)
+        labels, losses = samples.of(rollout.extras["labels"]), []
         random = np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))
         for rows, share in with_shares(samples.shuffled(random, cfg.epochs, cfg.minibatches), self.peers):
             actions = policy.head(policy.features(samples.trunk_inputs(rows), bf16))

@@ -28,28 +28,35 @@ class _Ports(nn.Module):
         return (actions, state) if policy.state_size else (actions,)
 
 
+def _example(spaces: Spaces, name: str) -> Tensor:
+    """An image that is not bytes comes as float32, which every runtime has."""
+    if image := spaces.images.get(name):
+        return torch.zeros(2, *image.shape, dtype=torch.uint8 if image.dtype == "uint8" else None, device="cpu")
+    return torch.zeros(2, spaces.observations[name], device="cpu")
+
+
 def to_onnx(policy: Policy, spaces: Spaces, metadata: dict[str, Any]) -> bytes:
     """From (batch, size) raw `observations`, and a `state` if it has one, to `actions` and `next_state`.
 
-    Groups after the first are `observations/NAME`. The property `mjfleet` holds the metadata.
+    Images, and groups after the first, are `observations/NAME`. The property `mjfleet` holds the metadata.
     """
-    first, *others = policy.groups
-    inputs = {"observations": spaces.observations[first]} | {
-        f"observations/{n}": spaces.observations[n] for n in others
+    inputs = {
+        f"observations/{name}" if n else "observations": _example(spaces, name) for n, name in enumerate(policy.groups)
     }
-    outputs = {"actions": spaces.actions}
+    outputs = ["actions"]
     if policy.state_size:
-        inputs["state"] = outputs["next_state"] = policy.state_size
+        inputs["state"] = torch.zeros(2, policy.state_size, device="cpu")
+        outputs.append("next_state")
     buffer = io.BytesIO()
     # Torch's newer exporter needs another package, takes seconds to start, and writes no opset below 18.
     with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
         torch.onnx.export(
             _Ports(policy).eval(),
-            tuple(torch.zeros(2, size, device="cpu") for size in inputs.values()),
+            tuple(inputs.values()),
             buffer,  # type: ignore[arg-type]
             input_names=list(inputs),
-            output_names=list(outputs),
-            dynamic_axes={name: {0: "batch"} for name in inputs | outputs},
+            output_names=outputs,
+            dynamic_axes={name: {0: "batch"} for name in (*inputs, *outputs)},
             opset_version=_OPSET,
             dynamo=False,
         )

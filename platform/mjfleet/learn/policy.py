@@ -4,7 +4,7 @@ import hashlib
 import math
 import pkgutil
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -12,8 +12,9 @@ from torch import Tensor, nn
 
 from mjfleet.config import build, import_callable, plain
 from mjfleet.errors import require
-from mjfleet.learn.columns import action_limits
+from mjfleet.learn.columns import action_limits, image_layouts
 from mjfleet.learn.nn.cell import Cell
+from mjfleet.learn.nn.encoder import ImageSpace
 from mjfleet.learn.nn.networks import Network, NetworkCfg, Weights
 
 _LOG_STD_RANGE = (math.log(1e-3), math.log(10.0))
@@ -28,6 +29,11 @@ class Spaces:
     action_limits: tuple[tuple[float, float], ...] = ()
     """For each action, if known: the range outside of which it changes nothing. It may be infinite."""
     control_period: float = 0.02  # s
+    images: dict[str, ImageSpace] = field(default_factory=dict)
+    """By their names among the observations, `GROUP/TERM`."""
+
+    def images_of(self, group: str) -> dict[str, ImageSpace]:
+        return {name: space for name, space in self.images.items() if name.startswith(f"{group}/")}
 
     @property
     def actor_and_critic(self) -> tuple[str, ...]:
@@ -38,14 +44,15 @@ class Spaces:
     def of(interface: Mapping[str, Any]) -> "Spaces":
         sizes = {name: group["size"] for name, group in interface["observations"].items()}
         limits = action_limits(interface)
-        return Spaces(sizes, len(limits), limits, interface["control_period"])
+        images = {name: ImageSpace(tuple(x["shape"]), x["dtype"]) for name, x in image_layouts(interface).items()}
+        return Spaces(sizes, len(limits), limits, interface["control_period"], images)
 
 
 class Policy(nn.Module):
     """Subclasses are built as `cls(spaces, device, **settings)`, which is how a checkpoint brings one back."""
 
     groups: tuple[str, ...] = ("actor",)
-    """The observation groups that it reads."""
+    """The observation groups that it reads, and then any images."""
     state_size: int = 0
     """How many numbers it carries from step to step. They are zero at the start of an episode."""
 
@@ -65,12 +72,14 @@ class MlpPolicy(Policy, Network):
         """`network` has the keys of `NetworkCfg`."""
         self.cfg = build(NetworkCfg, network)
         require(bool(self.cfg.recurrent) == isinstance(self, RecurrentPolicy), "only a RecurrentPolicy is recurrent")
-        Network.__init__(self, self.cfg, spaces.observations["actor"], spaces.actions, device, self.cfg.remembered)
+        inputs, images = spaces.observations["actor"], spaces.images_of("actor")
+        Network.__init__(self, self.cfg, inputs, spaces.actions, device, self.cfg.remembered, images)
+        self.groups = ("actor", *images)
         # Learned as a logarithm, so that no gradient step can make the deviation negative.
         self.log_std = nn.Parameter(torch.zeros(spaces.actions, device=device))
 
     def forward(self, observations: Mapping[str, Tensor], state: Tensor) -> tuple[Tensor, Tensor]:
-        return self.output(observations["actor"]), state
+        return self.head(self.trunk(self.encode(self.normalizer(observations["actor"]), observations))), state
 
     def settings(self) -> dict[str, Any]:
         return self.cfg.settings()
@@ -85,11 +94,11 @@ class RecurrentPolicy(MlpPolicy):
 
     def __init__(self, spaces: Spaces, device: torch.device, **network: Any) -> None:
         super().__init__(spaces, device, **network)
-        self.cell = Cell(str(self.cfg.recurrent), spaces.observations["actor"], self.cfg.recurrent_size, device)
+        self.cell = Cell(str(self.cfg.recurrent), self.encoded_size, self.cfg.recurrent_size, device)
         self.state_size = self.cell.state_size
 
     def forward(self, observations: Mapping[str, Tensor], state: Tensor) -> tuple[Tensor, Tensor]:
-        inputs = self.normalizer(observations["actor"])
+        inputs = self.encode(self.normalizer(observations["actor"]), observations)
         state = self.cell(inputs, state)
         return self.head(self.trunk(torch.cat([inputs, state[:, : self.cell.size]], dim=1))), state
 

@@ -83,7 +83,7 @@ class PpoCfg(Algorithm):
         return Exploration(mean + noise, next_state, {"noise": noise})
 
     def groups(self, policy: Policy, spaces: Spaces) -> tuple[str, ...]:
-        return spaces.actor_and_critic
+        return tuple(name for group in spaces.actor_and_critic for name in (group, *spaces.images_of(group)))
 
     def keep(self, policy: Policy, rollout: Rollout) -> Rollout:
         noise = rollout.extras["noise"]
@@ -104,7 +104,8 @@ class Ppo(Learner):
         self.policy = gaussian_policy(cfg.actor, spaces, device)
         # It sees what the policy remembers, since what a state is worth depends on that too.
         remembered = cfg.actor.remembered
-        self.critic = Network(cfg.critic, spaces.observations[self._critic_group] + remembered, 1, device)
+        inputs, images = spaces.observations[self._critic_group] + remembered, spaces.images_of(self._critic_group)
+        self.critic = Network(cfg.critic, inputs, 1, device, images=images)
         self.critic.groups = () if remembered else ("critic",)
         self.policy.initialize(generator, head_gain=0.01)  # start at the default pose
         self.critic.initialize(generator, head_gain=0.1)
@@ -132,13 +133,13 @@ class Ppo(Learner):
         cfg, rollout = self.cfg, rollout.to(self.device)
         if cfg.mirrors:  # no policy drew these actions, so they are weighted as lagged ones are
             rollout, lagged = with_mirror_image(rollout, cfg.mirrors), True
-        samples = Samples(self.policy, rollout, fewest=max(2, cfg.minibatches))
+        samples = Samples(self.policy, rollout, max(2, cfg.minibatches), self._bf16)
         before, after = samples.remembered()
         seen = torch.cat([rollout.observations[self._critic_group], before], dim=-1)
         seen_last = torch.cat([rollout.final_observations[self._critic_group], after[*rollout.final_index.T]], dim=-1)
         with torch.no_grad():
-            values = self._evaluate(self.critic, self.critic.normalizer(seen))[..., 0]
-            finals = self._evaluate(self.critic, self.critic.normalizer(seen_last))[..., 0]
+            values = self._values(self.critic.normalizer(seen), rollout.observations)
+            finals = self._values(self.critic.normalizer(seen_last), rollout.final_observations)
         advantage = advantages(rollout, values, finals, cfg.gamma, cfg.lam)
         columns = (
             rollout.observations["actor"][:-1],
@@ -149,6 +150,7 @@ class Ppo(Learner):
             advantage + values[:-1],
         )
         *for_policy, critic_obs, returns = map(samples.of, columns)
+        images = {name: samples.of(rollout.observations[name][:-1]) for name in self.policy.images | self.critic.images}
         if self._forecast:
             changes = samples.of(rollout.next_observations("actor") - rollout.observations["actor"][:-1])
             self._forecast.normalizer.update(*self.peers.moments(changes))
@@ -156,11 +158,12 @@ class Ppo(Learner):
         random = np.random.default_rng([self._seed, self._updates, self.peers.rank])
         shared = with_shares(list(minibatches or samples.shuffled(random, cfg.epochs, cfg.minibatches)), self.peers)
         self._updates += 1
-        improve_policy = partial(self._improve_policy, samples, for_policy, shared, lagged)
+        improve_policy = partial(self._improve_policy, samples, for_policy, images, shared, lagged)
+        fit_critic = partial(self._fit_critic, critic_obs, images, returns, shared)
         if self.peers.size > 1:  # messages to peers must go in one order
-            return improve_policy() | self._fit_critic(critic_obs, returns, shared)
+            return improve_policy() | fit_critic()
         with ThreadPoolExecutor(1) as side:
-            critic = side.submit(self._fit_critic, critic_obs, returns, shared)
+            critic = side.submit(fit_critic)
             return improve_policy() | critic.result()
 
     def networks(self) -> dict[str, nn.Module]:
@@ -183,7 +186,12 @@ class Ppo(Learner):
         return self.networks() | ({"forecast": self._forecast} if self._forecast else {})
 
     def _improve_policy(
-        self, samples: Samples, columns: Sequence[Tensor], minibatches: Minibatches, lagged: bool
+        self,
+        samples: Samples,
+        columns: Sequence[Tensor],
+        images: Mapping[str, Tensor],
+        minibatches: Minibatches,
+        lagged: bool,
     ) -> dict[str, float]:
         cfg, policy, log_std = self.cfg, self.policy, self.policy.log_std
         observations, actions, drawn_log_prob, advantage, *changes = columns
@@ -211,22 +219,29 @@ class Ppo(Learner):
             self._optimizers[policy].step(gradient)
             policy.bound_std()
         # Last, because the ratios above need the statistics that the actions were drawn under.
-        policy.normalizer.update(*self.peers.moments(observations))
+        policy.observe(observations, images, self.peers)
         return {
             "learn/kl": sum(divergences) / len(divergences),
             "learn/learning_rate": self.learning_rate,
             "learn/action_std": log_std.exp().mean().item(),
         }
 
-    def _fit_critic(self, observations: Tensor, returns: Tensor, minibatches: Minibatches) -> dict[str, float]:
+    def _fit_critic(
+        self, observations: Tensor, images: Mapping[str, Tensor], returns: Tensor, minibatches: Minibatches
+    ) -> dict[str, float]:
         inputs, losses = self.critic.normalizer(observations), []
         for rows, share in minibatches:
-            values = self._evaluate(self.critic, inputs.index_select(0, rows))[:, 0]
+            values = self._values(
+                inputs.index_select(0, rows), {name: images[name][rows] for name in self.critic.images}
+            )
             loss = share * (values - returns[rows]).square().mean()
             losses.append(loss.detach().clone())
             self._optimizers[self.critic].step(self._gradient(self.critic, loss, losses[-1]))
-        self.critic.normalizer.update(*self.peers.moments(observations))
+        self.critic.observe(observations, images, self.peers)
         return {"learn/value_loss": torch.stack(losses).mean().item()}
+
+    def _values(self, normalized: Tensor, images: Mapping[str, Tensor]) -> Tensor:
+        return self._evaluate(self.critic, self.critic.encode(normalized, images, self._bf16))[..., 0]
 
     def _evaluate(self, network: Network, normalized: Tensor) -> Tensor:
         return network.head(network.features(normalized, self._bf16))

@@ -16,7 +16,9 @@ Minibatches = list[tuple[Tensor, float]]
 class Samples:
     """Rows count the valid steps, by step and then by world. It uses the normalizer as it is when this is made."""
 
-    def __init__(self, policy: MlpPolicy, rollout: Rollout, fewest: int) -> None:
+    def __init__(self, policy: MlpPolicy, rollout: Rollout, fewest: int, bf16: bool = False) -> None:
+        self._policy, self._bf16 = policy, bf16
+        self._images = {name: rollout.observations[name][:-1] for name in policy.images}
         self._cell = policy.cell if isinstance(policy, RecurrentPolicy) else None
         self._valid = rollout.valid.flatten().nonzero()[:, 0]
         if len(self._valid) < fewest:
@@ -35,13 +37,17 @@ class Samples:
     def trunk_inputs(self, rows: Tensor | None = None) -> Tensor:
         """For a recurrent policy, the gradient goes back through the round."""
         inputs = self._inputs if rows is None else self._inputs.index_select(0, rows)
-        if self._cell is None:
+        if self._cell is None and not self._images:
             return inputs
         places = self._valid if rows is None else self._valid[rows]
+        if self._cell is None:
+            images = {name: frames.flatten(0, 1)[places] for name, frames in self._images.items()}
+            return self._policy.encode(inputs, images, self._bf16)
         worlds, columns = (places % self._worlds).unique(return_inverse=True)
-        states = self._cell.unroll(self._sequences[:, worlds], self._first_state[worlds], self._ended[:, worlds])
-        outputs = states.flatten(0, 1).index_select(0, places // self._worlds * len(worlds) + columns)
-        return torch.cat([inputs, outputs[:, : self._cell.size]], dim=1)
+        sequences = self._encoded(worlds)
+        states = self._cell.unroll(sequences, self._first_state[worlds], self._ended[:, worlds])
+        outputs = torch.cat([sequences, states[..., : self._cell.size]], dim=-1)
+        return outputs.flatten(0, 1).index_select(0, places // self._worlds * len(worlds) + columns)
 
     @torch.no_grad()
     def remembered(self) -> tuple[Tensor, Tensor]:
@@ -49,12 +55,16 @@ class Samples:
         first = self._first_state[None]
         if self._cell is None:
             return first.expand(len(self._ended) + 1, -1, -1), first.expand(len(self._ended), -1, -1)
-        after = self._cell.unroll(self._sequences, first[0], self._ended)
+        after = self._cell.unroll(self._encoded(slice(None)), first[0], self._ended)
         before = torch.cat([first, after * ~self._ended[..., None]])
         return before[..., : self._cell.size], after[..., : self._cell.size]
 
     def shuffled(self, random: np.random.Generator, epochs: int, minibatches: int) -> list[Tensor]:
         return [rows for _ in range(epochs) for rows in self._order(random).tensor_split(minibatches)]
+
+    def _encoded(self, worlds: Tensor | slice) -> Tensor:
+        images = {name: frames[:, worlds] for name, frames in self._images.items()}
+        return self._policy.encode(self._sequences[:, worlds], images, self._bf16)
 
     def _order(self, random: np.random.Generator) -> Tensor:
         if self._cell is None:

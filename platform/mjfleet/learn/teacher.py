@@ -6,7 +6,15 @@ import torch
 from torch import Tensor
 
 from mjfleet.errors import ConfigError, require, unknown
-from mjfleet.learn.columns import Interface, Match, action_columns, changed_parameters, match, observation_columns
+from mjfleet.learn.columns import (
+    Interface,
+    Match,
+    action_columns,
+    changed_parameters,
+    match,
+    observation_columns,
+    same_image,
+)
 from mjfleet.learn.policy import StoredPolicy, weights_sha256
 
 
@@ -18,7 +26,13 @@ class Teacher:
         self._device = torch.device("cpu")
         self._policy = stored.on(self._device)
         self.state_size = self._policy.state_size
-        self._inputs = {name: _source(name, own, student, group) for name in self._policy.groups}
+        self._inputs = {
+            name: _source(name, own, student, group) for name in self._policy.groups if name not in stored.spaces.images
+        }
+        for name in set(self._policy.groups) - self._inputs.keys():
+            require(
+                same_image(name, own, student), f"it reads the image {name}, which this task lacks or makes otherwise"
+            )
         self._actions = match(action_columns(own), action_columns(student))
         require(not self._actions.added, f"it has no action for {', '.join(self._actions.added)}")
         require(
@@ -38,7 +52,7 @@ class Teacher:
         inputs = {name: columns.convert(observations[source]) for name, (source, columns) in self._inputs.items()}
         if state.device != self._device:
             self._device, self._policy = state.device, self._stored.on(state.device)
-        actions, state = self._policy(inputs, state)
+        actions, state = self._policy({**observations, **inputs}, state)
         return self._actions.convert(actions), state
 
 

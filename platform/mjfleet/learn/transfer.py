@@ -9,7 +9,15 @@ from torch import nn
 
 from mjfleet.errors import ConfigError
 from mjfleet.learn.algorithm import Learner
-from mjfleet.learn.columns import Interface, Match, action_columns, changed_parameters, match, observation_columns
+from mjfleet.learn.columns import (
+    Interface,
+    Match,
+    action_columns,
+    changed_parameters,
+    match,
+    observation_columns,
+    same_image,
+)
 from mjfleet.learn.nn.networks import Network, Weights
 from mjfleet.learn.nn.normalizer import Normalizer
 
@@ -27,10 +35,13 @@ def start_from(
     """
     actions, report = match(action_columns(old), action_columns(new)), []
     for name, network in learner.networks().items():
-        groups = getattr(network, "groups", ())
+        images = getattr(network, "images", {})
+        groups = [group for group in getattr(network, "groups", ()) if group not in images]
         try:
             if name in changed or name not in stored:
                 raise _Misfit(changed.get(name, "the checkpoint has none"))
+            for image in [image for image in images if not same_image(image, old, new)]:
+                raise _Misfit(f"it reads the image {image}, which that run lacked or made otherwise")
             inputs = [_inputs(old, new, group) for group in groups or new["observations"]]
             if isinstance(network, Network) and len(groups) == 1:
                 report += _fit(name, network, stored[name], inputs[0], actions if network is learner.policy else None)
@@ -63,6 +74,9 @@ def _fit(name: str, network: Network, stored: Weights, inputs: Match, outputs: M
     """The network then gives what the stored one would, in the units of its own task."""
     own = {key: value.to("cpu", copy=True) for key, value in network.state_dict().items()}
     sizes = [[len(x) for key, x in state.items() if re.fullmatch(r"trunk.*bias", key)] for state in (stored, own)]
+    encoders = [{key: x.shape for key, x in state.items() if key.startswith("encoders.")} for state in (stored, own)]
+    if encoders[0] != encoders[1]:
+        raise _Misfit("it has other images, or other image_features, than this run's")
     if own.keys() != stored.keys() or sizes[0] != sizes[1]:
         raise _Misfit(f"its hidden layers are {sizes[0]}, and this run's {sizes[1]}")
     if not len(inputs.new) or (outputs and not len(outputs.new)):

@@ -15,12 +15,13 @@ from mjfleet.errors import require, unknown, within
 from mjfleet.scene.actuators.cfg import ActuatorCfg
 from mjfleet.scene.names import Patterns
 from mjfleet.scene.sensors.builtin import BuiltinSensorCfg
+from mjfleet.scene.sensors.camera import CameraSensorCfg
 from mjfleet.scene.sensors.contact import ContactSensorCfg
 from mjfleet.scene.sensors.scans import HeightScanCfg, RayCastSensorCfg
 from mjfleet.scene.terrain.cfg import TerrainCfg
 from mjfleet.scene.variants.mesh_props import mesh_files, mesh_prop
 
-SensorCfg = ContactSensorCfg | BuiltinSensorCfg | HeightScanCfg | RayCastSensorCfg
+SensorCfg = ContactSensorCfg | BuiltinSensorCfg | HeightScanCfg | RayCastSensorCfg | CameraSensorCfg
 
 
 @dataclass(frozen=True)
@@ -234,6 +235,10 @@ class SceneCfg:
     def rough(self) -> TerrainCfg | None:
         """The terrain, if it is generated."""
         return self.terrain if self.terrain and self.terrain.generated else None
+
+    @property
+    def cameras(self) -> dict[str, CameraSensorCfg]:
+        return {name: sensor for name, sensor in self.sensors.items() if isinstance(sensor, CameraSensorCfg)}
 
     def origins(self, num_envs: int) -> np.ndarray:
         """(worlds, 3): where each global id first starts. Without patches, on a square grid around zero."""

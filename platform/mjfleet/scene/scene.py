@@ -16,6 +16,7 @@ from mjfleet.scene.parts.part import added_actuators
 from mjfleet.scene.readings import Readings
 from mjfleet.scene.selection import SceneEntityCfg, Selection
 from mjfleet.scene.sensors.builtin import BuiltinSensor, Sensor
+from mjfleet.scene.sensors.camera import CameraSensor
 from mjfleet.scene.terrain.ground import Ground, RoughGround
 from mjfleet.sim.backend import Backend
 
@@ -44,6 +45,7 @@ class Scene:
         for name, sensor in cfg.sensors.items():
             with within(f"scene.sensors.{name}"):
                 self._configured[name] = sensor.build(self, name)
+        self.cameras = {name: item for name, item in self._configured.items() if isinstance(item, CameraSensor)}
         names = [self.model.sensor(i).name for i in range(self.model.nsensor)]
         authored = [name for name in names if name and ":" not in name.split("/")[0]]  # ours have a colon
         self.sensors = {name: BuiltinSensor(self, name) for name in authored} | self._configured

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from mjfleet.errors import require
@@ -101,6 +102,11 @@ class Selection:
     @cached_property
     def qvel_ids(self) -> Index:
         return as_index(self._model.jnt_dofadr[self.model_ids["joint"]], self._device)
+
+    @cached_property
+    def body_model_ids(self) -> Tensor:
+        """The selected bodies in the scene's model."""
+        return torch.tensor(self.model_ids["body"], device=self._device)
 
     @cached_property
     def bodies(self) -> Frames:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mjfleet.sim.fields import read_field
+from mjfleet.sim.rendering.appearance import Appearance
 
 Combination = tuple[int, ...]
 """The variant that a world holds along each axis of variation. Without variants, `()`."""
@@ -48,6 +49,8 @@ class Models:
     """Whole models, for backends that hold a model per world."""
     meshes: dict[str, np.ndarray] = field(default_factory=dict)
     """The `mesh_*` arrays that the tables' `geom_dataid` points into, for backends that hold one model."""
+    appearance: Appearance | None = None
+    """If a sensor needs the renderer."""
 
     def model(self, combination: Combination) -> mujoco.MjModel:
         return self.compiled[combination] if self.tables else self.layout

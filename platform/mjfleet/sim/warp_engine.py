@@ -3,7 +3,8 @@
 import copy
 import dataclasses
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +39,13 @@ def start_warp() -> None:
         finally:
             os.dup2(stderr, 2)
             os.close(stderr)
+
+
+@contextmanager
+def compiling(device: str) -> Iterator[None]:
+    """For whatever may compile a kernel: two writers can corrupt an entry of the cache."""
+    with FileLock(Path(wp.config.kernel_cache_dir, "mjfleet.lock")), wp.ScopedDevice(device):
+        yield
 
 
 def put_model(model: mujoco.MjModel, meshes: Mapping[str, np.ndarray], device: str) -> Any:
@@ -115,9 +123,7 @@ class Engine:
 
     def run(self, program: Program) -> None:
         if program not in self._graphs:
-            # Capturing compiles what is not in the kernel cache, and two writers can corrupt an entry.
-            lock = FileLock(Path(wp.config.kernel_cache_dir, "mjfleet.lock"))
-            with lock, wp.ScopedDevice(self._device), wp.ScopedCapture() as capture:
+            with compiling(self._device), wp.ScopedCapture() as capture:
                 program(self.model, self.data)
             self._graphs[program] = capture.graph
         wp.capture_launch(self._graphs[program])

@@ -6,6 +6,7 @@ from mjfleet.terms.actions import (
     JointPositionAction,
     JointVelocityAction,
 )
+from mjfleet.terms.cameras import camera_depth, camera_mask, camera_rgb
 from mjfleet.terms.commands import UniformCommand, VelocityCommand
 from mjfleet.terms.curricula import advance_when, linear_schedule
 from mjfleet.terms.events import ResetJoints, ResetRoot

@@ -75,6 +75,10 @@ class Playback:
     def ghost(self, world: int) -> Ghost | None:
         return None
 
+    def picture(self, world: int) -> np.ndarray | None:
+        """What its policy sees, if it reads images."""
+        return None
+
     def rewards(self, world: int) -> np.ndarray:
         """(steps, terms) of the last few seconds, weighted and per second."""
         return np.zeros((0, len(self.reward_names)))
@@ -84,10 +88,20 @@ class Recording(Playback):
     """(steps, nq) states that are `dt` seconds apart. It loops."""
 
     def __init__(
-        self, model: mujoco.MjModel, states: np.ndarray, dt: float, label: str = "", ghost: Ghost | None = None
+        self,
+        model: mujoco.MjModel,
+        states: np.ndarray,
+        dt: float,
+        label: str = "",
+        ghost: Ghost | None = None,
+        pictures: Sequence[np.ndarray] = (),
     ) -> None:
         super().__init__([label], dt)
         self._model, self.states, self._ghost, self._frame = model, states, ghost, 0
+        self._pictures = pictures
+
+    def picture(self, world: int) -> np.ndarray | None:
+        return self._pictures[self._frame] if self._pictures else None
 
     def ghost(self, world: int) -> Ghost | None:
         return self._ghost and self._ghost.at(self._frame)
@@ -204,6 +218,10 @@ class Live(Playback):
     def ghost(self, world: int) -> Ghost | None:
         batch, row = self._find(world)
         return batch.env.commands.ghost(row)
+
+    def picture(self, world: int) -> np.ndarray | None:
+        batch, row = self._find(world)
+        return batch.env.observations.picture(row)
 
     def seconds(self, world: int) -> float:
         motion = self._matrix.task.motion

@@ -2,6 +2,7 @@
 
 import pickle
 import sys
+from collections.abc import Sequence
 
 import imageio_ffmpeg
 import mujoco
@@ -68,6 +69,13 @@ def add_ghost(scene: mujoco.MjvScene, data: mujoco.MjData, entity: str, qpos: np
             geom.type = mujoco.mjtGeom.mjGEOM_NONE
 
 
+def enlarged(picture: np.ndarray, height: int, max_width: int) -> np.ndarray:
+    """With sharp pixels, as a policy has them."""
+    factor = min(height / len(picture), max_width / picture.shape[1])
+    rows, columns = ((np.arange(max(1, int(side * factor))) / factor).astype(int) for side in picture.shape[:2])
+    return picture[rows][:, columns]
+
+
 def render(
     model: mujoco.MjModel,
     qpos: np.ndarray,
@@ -75,6 +83,7 @@ def render(
     path: str,
     size: tuple[int, int],
     ghost: tuple[str, np.ndarray] | None = None,
+    pictures: Sequence[np.ndarray] = (),
 ) -> None:
     model.vis.global_.offwidth, model.vis.global_.offheight = size
     model.vis.quality.shadowsize = 1024  # the default takes most of a software renderer's time
@@ -97,7 +106,11 @@ def render(
             sun.exclude_ground(renderer.scene)
             if ghost:
                 add_ghost(renderer.scene, ghost_data, ghost[0], ghost[1][number])
-            writer.send(renderer.render())
+            frame = renderer.render()
+            if pictures:
+                inset = enlarged(pictures[number], size[1] // 3, size[0])
+                frame[: len(inset), : inset.shape[1]] = inset
+            writer.send(frame)
         writer.close()
 
 

@@ -5,6 +5,7 @@ import os
 import pickle
 import subprocess
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 import mujoco
@@ -28,13 +29,13 @@ def write_video(
     path: Path,
     size: tuple[int, int] = (640, 480),
     ghost: Ghost | None = None,
+    pictures: Sequence[np.ndarray] = (),
 ) -> None:
-    """Film (steps, nq) states that are `dt` seconds apart."""
+    """Film (steps, nq) states that are `dt` seconds apart. Each step's picture goes in a corner."""
     path.parent.mkdir(parents=True, exist_ok=True)
     stride = max(1, round(1 / (dt * _MAX_FPS)))
-    job = pickle.dumps(
-        (model, qpos[::stride], 1 / (dt * stride), str(path), size, ghost and (ghost.entity, ghost.qpos[::stride]))
-    )
+    poses = ghost and (ghost.entity, ghost.qpos[::stride])
+    job = pickle.dumps((model, qpos[::stride], 1 / (dt * stride), str(path), size, poses, pictures[::stride]))
     chosen = os.environ.get("MJFLEET_GL") or os.environ.get("MUJOCO_GL")
     candidates = [chosen] if chosen else ["egl", "osmesa"] if sys.platform == "linux" else ["glfw"]
     for gl in candidates:
@@ -57,7 +58,7 @@ def film_episode(results: Results, path: Path, workers: Workers) -> bool:
     _, model = matrix.task.scene.view(matrix.cells[row // matrix.cfg.episodes].variant)
     try:
         outcome = replay(matrix, row, workers)
-        write_video(model, outcome.qpos, matrix.task.probe.dt, path, ghost=outcome.ghost)
+        write_video(model, outcome.qpos, matrix.task.probe.dt, path, ghost=outcome.ghost, pictures=outcome.pictures)
     except (ConfigError, RunError) as error:
         log.warning("No video: %s", error)
         return False

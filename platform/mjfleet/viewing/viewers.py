@@ -15,10 +15,11 @@ from mjfleet.errors import require
 from mjfleet.scene.parts.part import is_floating
 from mjfleet.viewing.markers import KINDS, MARKER_RADIUS
 from mjfleet.viewing.playback import Playback
-from mjfleet.viewing.renderer import Sun, add_ghost, framing
+from mjfleet.viewing.renderer import Sun, add_ghost, enlarged, framing
 
 _KEYS = {"next": ord("."), "previous": ord(","), "restart": 259, "up": 265, "down": 264, "right": 262, "left": 263}
 _FRAME_S, _PLOT_S = 0.02, 0.1  # of simulated time, at least, between updates of the scene and of the plot
+_PICTURE = (192, 512)  # pixels of height, and of width at most
 
 
 class BrowserViewer:
@@ -47,6 +48,8 @@ class BrowserViewer:
         ]
         for slider in self._sliders:
             slider.on_update(self._take_over)
+        picture = playback.picture(world)
+        self._seen = None if picture is None else gui.add_image(enlarged(picture, *_PICTURE), "The policy sees", "png")
         self._plot = RewardPlot(gui, playback.reward_names, playback.dt) if playback.reward_names else None
         with gui.add_folder("Show", visible=bool(playback.markers(world))):
             self._others = gui.add_checkbox("Other worlds", True)
@@ -72,6 +75,8 @@ class BrowserViewer:
                 item for kind, items in playback.markers(world).items() if self._kinds[kind].value for item in items
             ]
             self._scene.update(world, markers, self._others.value, playback.ghost(world) if self._ghost.value else None)
+        if self._seen and self._is_due(_PLOT_S) and (picture := playback.picture(world)) is not None:
+            self._seen.image = enlarged(picture, *_PICTURE)
         if self._plot and self._is_due(_PLOT_S):
             self._plot.update(playback.rewards(world))
         self._ticks += 1
@@ -135,6 +140,9 @@ def show_natively(playback: Playback, world: int, seconds: float | None) -> None
                     draw_markers(window.user_scn, markers, MARKER_RADIUS * diagonal)
                     if ghost := playback.ghost(world):
                         add_ghost(window.user_scn, ghost_data, ghost.entity, ghost.qpos)
+                if (picture := playback.picture(world)) is not None:
+                    inset = np.ascontiguousarray(enlarged(picture, *_PICTURE))
+                    window.set_images((mujoco.MjrRect(0, 0, inset.shape[1], len(inset)), inset))
                 window.sync()
 
 

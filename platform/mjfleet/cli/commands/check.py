@@ -11,6 +11,7 @@ from mjfleet.cli.hydra_edge.schema import TrainCommand, build_task
 from mjfleet.cli.tables import print_table
 from mjfleet.config import build, plain
 from mjfleet.diagnosis.findings import examine
+from mjfleet.diagnosis.rendering import rendering_costs
 from mjfleet.diagnosis.rest import Trial, try_zero_action
 from mjfleet.env.task import Task
 from mjfleet.errors import ConfigError, require
@@ -40,6 +41,7 @@ def _job(config: dict[str, Any]) -> None:
     )
     for name, group in task.interface["observations"].items():
         rows = [(_span(term["start"], term["size"]), term["name"], term["func"]) for term in group["terms"]]
+        rows += [(" x ".join(map(str, x["shape"])), image, x["func"]) for image, x in group.get("images", {}).items()]
         stacked = f", in {group['history']} steps" * (group["history"] > 1)
         _section(f"Observations, {name}: {group['size']}{stacked}", ("index", "term", "func"), rows)
     _section(f"Actions: {probe.actions.size}", ("index", "term", "drives", "kp", "kd", "effort limit"), _actions(task))
@@ -52,6 +54,11 @@ def _job(config: dict[str, Any]) -> None:
         print(f"The replay takes up to {replay / 1e9:.2f} GB in the learners, and as much again in the driver.")
     trial = try_zero_action(task, backend)
     print(f"\nSpeed: {trial.steps_per_s:,.0f} steps/s, with {trial.worlds} worlds in one {backend.name} shard.")
+    for cost in rendering_costs(task, backend):
+        print(
+            f"Camera {cost.name}: {cost.images_per_s:,.0f} images/s in that shard, which is {cost.step_share:.0%} of "
+            "a step's time."
+        )
     findings = examine(task, backend)
     faults = findings.refused + findings.faults
     for title, lines in (("Faults", faults), ("Advice", findings.advice)):

@@ -39,7 +39,8 @@ def policy(arguments: Sequence[str]) -> None:
     out, trust = output_file(parsed.value("out") or "policy.onnx", ".onnx"), trusted_modules(parsed)
     stored, interface = checkpoint.stored_policy(trust), _with_limits(checkpoint, trust)
     module = stored.on(torch.device("cpu"))
-    groups = {name: interface["observations"][name] for name in module.groups}
+    read = {name.rpartition("/")[0] if name in stored.spaces.images else name for name in module.groups}
+    groups = {name: layout for name, layout in interface["observations"].items() if name in read}
     metadata = {"format": METADATA_FORMAT, **interface, "observations": groups, "state_size": module.state_size}
     if motion := checkpoint.stored_motion():
         metadata["motion"] = motion.describe(interface["control_period"])

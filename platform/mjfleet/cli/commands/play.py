@@ -128,7 +128,7 @@ def _replay(config: dict[str, Any]) -> None:
         print(f"Row {row}: return {outcome.episodes['return'].item()!r} in {len(outcome.qpos)} steps", flush=True)
         scene, variant = matrix.task.scene, matrix.cells[row // matrix.cfg.episodes].variant
         model, label = scene.view(variant)[1], scene.label(variant)
-        _show(Recording(model, outcome.qpos, matrix.task.probe.dt, label, outcome.ghost), cfg)
+        _show(Recording(model, outcome.qpos, matrix.task.probe.dt, label, outcome.ghost, outcome.pictures), cfg)
 
 
 def _divergence(config: dict[str, Any]) -> None:
@@ -147,13 +147,15 @@ def _matrix(cfg: CheckpointCommand, subjects: list[Subject]) -> Matrix:
 def _show(playback: Playback, cfg: PlayCommand) -> None:
     with torch_threads(1):
         if cfg.out is not None:
-            states, ghosts = [], []
+            states, ghosts, pictures = [], [], []
             for _ in range(max(1, round((cfg.seconds or playback.seconds(cfg.world)) / playback.dt))):
                 states.append(playback.qpos(cfg.world))
                 ghosts.append(playback.ghost(cfg.world))
+                if (picture := playback.picture(cfg.world)) is not None:
+                    pictures.append(picture)
                 playback.advance(cfg.world)
             model, path = playback.model(cfg.world), Path(cfg.out).expanduser()
-            write_video(model, np.array(states), playback.dt, path, ghost=Ghost.stack(ghosts))
+            write_video(model, np.array(states), playback.dt, path, ghost=Ghost.stack(ghosts), pictures=pictures)
             print(f"Wrote {cfg.out}")
             return
         with suppress(KeyboardInterrupt):  # the usual way to close a viewer

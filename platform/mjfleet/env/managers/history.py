@@ -7,10 +7,10 @@ from mjfleet.scene.memory import Memory
 
 
 class History:
-    """`frames` is (worlds, length, width), oldest first."""
+    """`frames` is (worlds, length, *shape), oldest first."""
 
-    def __init__(self, memory: Memory, name: str, length: int, width: int) -> None:
-        self.frames = memory.zeros(name, length, width)
+    def __init__(self, memory: Memory, name: str, length: int, *shape: int, dtype: torch.dtype = torch.float32) -> None:
+        self.frames = memory.zeros(name, length, *shape, dtype=dtype)
 
     def push(self, value: Tensor) -> None:
         if self.frames.shape[1] > 1:
@@ -23,4 +23,5 @@ class History:
 
     def delayed(self, steps: Tensor) -> Tensor:
         """Each world's value of `steps` (worlds,) pushes ago."""
-        return torch.take_along_dim(self.frames, (self.frames.shape[1] - 1 - steps).long()[:, None, None], dim=1)[:, 0]
+        worlds = torch.arange(len(steps), device=steps.device)
+        return self.frames[worlds, (self.frames.shape[1] - 1 - steps).long()]

@@ -6,10 +6,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from mjfleet.env.managers.history import History
+from mjfleet.env.managers.images import ImageTerm
 from mjfleet.env.random import salts, uniform
 from mjfleet.env.term import TermCfg, bind
 from mjfleet.errors import require, unknown, within
@@ -19,14 +21,14 @@ if TYPE_CHECKING:
     from mjfleet.env.env import Env
 
 Observations = dict[str, Tensor]
-"""A (worlds, size) tensor for each group."""
+"""A (worlds, size) tensor for each group, and each image under `GROUP/TERM`."""
 
 _ABSURD = 1e6  # no physical quantity in SI units is this large in a working simulation
 
 
 @dataclass(frozen=True)
 class ObservationTermCfg(TermCfg):
-    """`func` returns (worlds, size). Noise is added first; then the value is clipped, then scaled."""
+    """`func` returns (worlds, size), or an image. Noise is added first; then the value is clipped, then scaled."""
 
     noise: float = 0.0
     """Half the width of uniform noise, in the term's own unit."""
@@ -48,7 +50,7 @@ class ObservationGroupCfg:
 
     terms: dict[str, ObservationTermCfg] = field(default_factory=dict)
     extends: str | None = None
-    """An earlier group, whose terms come first, without their noise and delay."""
+    """An earlier group, whose terms come first, without their noise and delay. Its images are left out."""
     history: int = 1
     """How many steps are stacked, oldest first."""
 
@@ -72,16 +74,22 @@ class ObservationGroup:
         self, env: "Env", name: str, cfg: ObservationGroupCfg, inherited: Mapping[str, ObservationTerm]
     ) -> None:
         self.cfg, self.terms = cfg, dict(inherited)
+        self.images: dict[str, ImageTerm] = {}
+        """By their names among the observations."""
         for label, term_cfg in cfg.terms.items():
             key = f"observations.{name}.terms.{label}"
             compute = bind(env, key, term_cfg)
             with within(f"task.{key}"):
                 shape = tuple(compute().shape)
             require(
-                len(shape) == 2 and shape[0] == env.num_envs,
-                f"task.{key}: returns {shape}, not (worlds, size)",
+                len(shape) in (2, 4) and shape[0] == env.num_envs,
+                f"task.{key}: returns {shape}, not (worlds, size), nor (worlds, channels, height, width)",
             )
-            self.terms[label] = ObservationTerm(key, term_cfg, compute, shape[1])
+            if len(shape) == 4:
+                self.images[f"{name}/{label}"] = ImageTerm(env, key, term_cfg, compute, cfg.history)
+            else:
+                self.terms[label] = ObservationTerm(key, term_cfg, compute, shape[1])
+        require(self.terms, f"task.observations.{name} needs a term besides its images, such as last_action")
         terms = list(self.terms.values())
 
         def per_column(values: list[float], neutral: float) -> Tensor | None:
@@ -154,6 +162,7 @@ class ObservationManager:
             inherited = self.groups[cfg.extends].terms if cfg.extends else {}
             self.groups[name] = ObservationGroup(env, name, cfg, inherited)
         self._terms = {term.key: term.compute for group in self.groups.values() for term in group.terms.values()}
+        self.images = {name: image for group in self.groups.values() for name, image in group.images.items()}
         self.broken = env.memory.zeros("observations_broken", dtype=torch.bool)
         """Worlds that showed NaN or absurd values. They see zeros, and the next step ends them as diverged."""
 
@@ -162,11 +171,14 @@ class ObservationManager:
         values = {key: compute() for key, compute in self._terms.items()}
         for group in self.groups.values():
             self.broken[slice(None) if ids is None else ids] |= group.record(values, ids)
+        for image in self.images.values():
+            self.broken[slice(None) if ids is None else ids] |= image.record(ids)
 
     def broken_terms(self, ids: Tensor) -> dict[str, Tensor]:
         found: dict[str, Tensor] = {}
         for group in self.groups.values():  # one that is inherited may be clipped in one group only
             found |= {key: hit | found.get(key, hit) for key, hit in group.broken_terms(ids).items()}
+        found |= {f"task.{image.key}": image.broken[ids] for image in self.images.values()}
         return {key: hit & self.broken[ids] for key, hit in found.items()}
 
     @contextmanager
@@ -179,4 +191,12 @@ class ObservationManager:
 
     def read(self, ids: Tensor | None = None) -> Observations:
         """A copy of the latest observations."""
-        return {name: group.value.clone() if ids is None else group.value[ids] for name, group in self.groups.items()}
+        values = {name: part.value for parts in (self.groups, self.images) for name, part in parts.items()}
+        return {name: value.clone() if ids is None else value[ids] for name, value in values.items()}
+
+    def picture(self, world: int) -> np.ndarray | None:
+        """The images that one world's policy sees now, side by side, as (height, width, 3) bytes."""
+        if not (pictures := [image.picture(world) for image in self.groups["actor"].images.values()]):
+            return None
+        height = max(len(picture) for picture in pictures)
+        return np.hstack([np.pad(picture, [(0, height - len(picture)), (0, 0), (0, 0)]) for picture in pictures])

@@ -16,8 +16,10 @@ _LIKELY_CAUSES = {
     "joint": "Can these joints move, and does a term read or drive them?",
     "geom": "These geoms collide with nothing, and their body's mass is stated.",
     "mesh": "These meshes collide with nothing, and their body's mass is stated.",
+    "camera": "Does a term read these cameras, and do they see anything?",
     "world": "",
 }
+_ONLY_IN_VIEW = ("body_color", "ground_color", "light_rot")  # what the first steps do not show may come into view
 _FRICTION = (
     "Of two geoms, the one of higher priority or else the larger friction counts, and condim 1 has none. Select the "
     "other side of the contact too, or lower its friction; spin needs condim 4, and roll 6."
@@ -52,6 +54,8 @@ def _experiment(task: "Task", name: str, term: RandomizationTermCfg, part: tuple
     if term.parameter.lifecycle == "init":
         return _of_sizes(task, name, entity)
     low, high = _ends(term, part)
+    if term.field in _ONLY_IN_VIEW:
+        return None
     return None if low == high else Experiment(entity, Condition({name: (low, low)}), Condition({name: (high, high)}))
 
 

@@ -64,10 +64,11 @@ class Randomizer:
         self._for_env = [slot for slot, field in self._slots.items() if not PARAMETERS[field].writes]
         self._unread = set(self._for_env) - set(self._applied)
         for slot in sorted(self._unread):
-            self._applied[slot] = memory.zeros(slot, self._count(self._slots[slot]))
+            shape = self._count(self._slots[slot]), PARAMETERS[self._slots[slot]].width
+            self._applied[slot] = memory.zeros(slot, *shape[: 1 + (shape[1] > 1)])
 
     def applied(self, slot: str) -> Tensor | None:
-        """The (worlds, elements) values of a parameter that the caller will apply, if it is randomized."""
+        """A parameter that the caller will apply, if it is randomized: (worlds, elements), and then any axes."""
         self._unread.discard(slot)
         return self._applied.get(slot)
 
@@ -94,7 +95,7 @@ class Randomizer:
                 values[slot] = self._nominal(slot, variants)
             terms[name] = sampler.draw(uniforms, ranges[name], pinned)
             sampler.apply(values[slot], terms[name])
-        for_env = {slot: values.pop(slot)[..., 0] for slot in self._for_env}
+        for_env = {slot: values.pop(slot).squeeze(2) for slot in self._for_env}
         fields = self._lower(values, variants) | self._pair_friction(terms, variants)
         return Draw(terms, cast(Payload, fields), for_env, edge)
 
@@ -142,12 +143,16 @@ class Randomizer:
                 sampler.apply(values, values.new_full((1, 1, 1), end))
             extremes[slot] = torch.cat(after)
             with within(f"task.randomization.{name}"):
-                require(slot not in self._unread, f"no term of the task applies {cfg.field}")
+                require(slot not in self._unread, f"no term or camera of the task applies {cfg.field}")
                 require(cfg.operation != "scale" or sampler.selected(before).any(), "it scales a value that is 0")
                 lowest = sampler.selected(extremes[slot].amin(dim=0, keepdim=True))
                 must_exceed = parameter.positive & (sampler.selected(nominal).amax(dim=0, keepdim=True) > 0)
                 bad = torch.where(must_exceed, lowest <= parameter.minimum, lowest < parameter.minimum)
                 require(not bad.any(), f"the range lets {cfg.field} fall to {lowest.min():g}, which is not physical")
+                highest = sampler.selected(extremes[slot]).max()
+                require(
+                    highest <= parameter.maximum, f"the range lets {cfg.field} rise to {highest:g}, beyond its limit"
+                )
                 if cfg.field == "body_inertia":
                     _check_triangle(after[0], after[1], together=cfg.shared)
             if cfg.field == "body_mass" and name in self.ranges and "body_inertia" not in self._slots:
@@ -155,16 +160,20 @@ class Randomizer:
                 warnings.warn(f"task.randomization.{name} {message}", stacklevel=1)
 
     def _count(self, field: str) -> int:
-        element = PARAMETERS[field].element
+        if (element := PARAMETERS[field].element) == "camera":
+            return len(self._scene.cameras)
         return 1 if element == "world" else getattr(self._scene.model, _COUNTS[element])
 
     def _nominal(self, slot: str, variants: Tensor) -> Tensor:
         """(worlds, elements, axes)."""
         field = self._slots[slot]
         parameter, rows = PARAMETERS[field], len(variants)
-        shape = (rows, self._count(field), 1 if parameter.lifecycle == "interval" else len(parameter.axes) or 1)
+        shape = (rows, self._count(field), parameter.width)
         if parameter.nominal is not None:
             return torch.full(shape, parameter.nominal, dtype=torch.float64, device=variants.device)
+        if field == "camera_fovy":
+            angles = [camera.fovy for camera in self._scene.cameras.values()]
+            return torch.tensor(angles, dtype=torch.float64, device=variants.device).repeat(rows, 1).view(shape)
         if field == "kp":
             return self._actuator_fields.stiffness.repeat(rows, 1).view(shape)
         if parameter.writes:

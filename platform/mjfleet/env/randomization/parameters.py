@@ -4,12 +4,12 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-_XYZ = ("x", "y", "z")
+_XYZ, _RGB = ("x", "y", "z"), ("r", "g", "b")
 
 
 @dataclass(frozen=True)
 class Parameter:
-    element: Literal["body", "joint", "geom", "actuator", "mesh", "world"]
+    element: Literal["body", "joint", "geom", "actuator", "mesh", "camera", "world"]
     """What a term's `names` select."""
     writes: tuple[str, ...] = ()
     """The model fields that it changes. With none, the env itself applies it."""
@@ -19,10 +19,16 @@ class Parameter:
     default_axes: tuple[str, ...] | None = None
     """None: all."""
     minimum: float = 0.0
+    maximum: float = math.inf
     positive: bool = False
     """Whether reaching the minimum is an error too."""
     whole: bool = False
     lifecycle: Literal["init", "reset", "interval"] = "reset"
+
+    @property
+    def width(self) -> int:
+        """How many numbers each element has. On an interval, that is the magnitude alone."""
+        return 1 if self.lifecycle == "interval" else len(self.axes) or 1
 
 
 PARAMETERS = {
@@ -61,6 +67,17 @@ PARAMETERS = {
     "encoder_bias": Parameter("joint", nominal=0.0, minimum=-math.inf),  # rad
     "action_delay": Parameter("world", nominal=0.0, whole=True),  # control steps
     "observation_delay": Parameter("world", nominal=0.0, whole=True),
+    # Reset: applied to what cameras see.
+    "camera_pos": Parameter("camera", nominal=0.0, axes=_XYZ, minimum=-math.inf),  # m, along its own axes
+    "camera_rot": Parameter("camera", nominal=0.0, axes=_XYZ, minimum=-math.inf),  # a rotation vector, rad
+    "camera_fovy": Parameter("camera", positive=True, maximum=179.0),  # degrees
+    "camera_delay": Parameter("camera", nominal=0.0, whole=True),  # control steps
+    "depth_noise": Parameter("camera", nominal=0.0),  # each pixel's deviation, as a share of its depth
+    "depth_dropout": Parameter("camera", nominal=0.0, maximum=1.0),  # the share of pixels without a reading
+    "body_color": Parameter("body", nominal=0.0, axes=_RGB, minimum=-math.inf),  # added to colours from 0 to 1
+    "ground_color": Parameter("world", nominal=0.0, axes=_RGB, minimum=-math.inf),
+    "light_intensity": Parameter("world", nominal=1.0, axes=_RGB),
+    "light_rot": Parameter("world", nominal=0.0, axes=_XYZ, minimum=-math.inf),  # turns all lights, rad
     # Interval: each episode draws a magnitude, and each firing a direction.
     "push": Parameter("world", nominal=0.0, axes=_XYZ, default_axes=("x", "y"), lifecycle="interval"),  # m/s
     "body_force": Parameter("body", nominal=0.0, axes=_XYZ, lifecycle="interval"),  # N

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from mjfleet.env import random
 from mjfleet.env.randomization.cfg import RandomizationTermCfg, Range
-from mjfleet.errors import ConfigError
+from mjfleet.errors import ConfigError, require
 from mjfleet.scene.actuators.description import Actuator
+from mjfleet.scene.names import find
 from mjfleet.scene.scene import Scene
 from mjfleet.scene.selection import SceneEntityCfg
 
@@ -64,6 +65,9 @@ def _elements(cfg: RandomizationTermCfg, scene: Scene) -> np.ndarray:
     kind, model = cfg.parameter.element, scene.model
     if kind in ("world", "mesh"):
         return np.zeros(1, dtype=int)
+    if kind == "camera":
+        require(scene.cameras, f"{cfg.field} needs a sensor of type camera")
+        return np.array(find(cfg.names, list(scene.cameras), "camera sensor"))
     selection = scene.select(SceneEntityCfg(cfg.entity, **{f"{kind}_names": cfg.names}))  # type: ignore[arg-type]
     ids = selection.model_ids[kind]
     for actuator in selection.actuators if kind == "actuator" else ():

@@ -41,7 +41,7 @@ def _parts(task: Task, combination: np.ndarray, backend: BackendCfg, steps: int)
     probe, layout = task.probe_of(combination), task.accept(combination, backend).layout
     patched = {name.removeprefix("sim/field/") for name in probe.snapshot() if name.startswith("sim/field/")}
     state = sum(rows[0].nbytes for rows in probe.snapshot().values())
-    sample = 4 * (sum(group.size for group in probe.observations.groups.values()) + probe.actions.size)
+    sample = sum(rows[0].nbytes for rows in probe.observations.read().values()) + 4 * probe.actions.size
     return backend_class(backend.name).bytes_per_world(layout, patched, backend), state + steps * sample
 
 

@@ -8,7 +8,7 @@ from typing import Literal, cast
 import torch
 from torch import Tensor
 
-from mjfleet.errors import require
+from mjfleet.errors import ConfigError, require
 from mjfleet.learn.algorithm import Algorithm, Exploration
 from mjfleet.learn.nn.networks import NetworkCfg
 from mjfleet.learn.policy import Policy, Spaces
@@ -67,6 +67,8 @@ class SacCfg(Algorithm):
         )
 
     def check(self, spaces: Spaces, num_envs: int) -> None:
+        for name in [name for group in spaces.actor_and_critic for name in spaces.images_of(group)]:
+            raise ConfigError(f"sac reads no images, and {name} is one. Use algo=ppo or algo=distill.")
         samples = num_envs * self.steps
         require(samples <= self.replay_size, f"algo.replay_size cannot hold the {samples:,} samples of one round")
 

@@ -8,16 +8,19 @@ import mujoco
 import numpy as np
 
 from mjfleet.errors import require, unknown, within
+from mjfleet.scene.assembly.appearance import Variants, compile_appearance
 from mjfleet.scene.assembly.archive import write_zip
 from mjfleet.scene.assembly.compose import Reading, compile_scene, compose
 from mjfleet.scene.assembly.options import merge_options
 from mjfleet.scene.cfg import EntityCfg, SceneCfg, VariantEntityCfg
 from mjfleet.scene.parts.hulls import needs_faces, sensed_geoms, use_hulls
 from mjfleet.scene.parts.part import Part, compile_spec, load_part
+from mjfleet.scene.sensors.scans import RayCastSensorCfg
 from mjfleet.scene.variants.assignment import assign
 from mjfleet.scene.variants.families import Family, sort_into_families
 from mjfleet.scene.variants.slots import padded, variant_table
 from mjfleet.sim.models import Combination, Models, join_meshes
+from mjfleet.sim.rendering.appearance import Appearance
 
 Topology = tuple[int, ...]
 """A family of each variant entity. Only worlds of one topology can share a batch."""
@@ -32,6 +35,7 @@ class SceneBuilder:
         """The entities that have variants, in the order of a `Combination`."""
         self._plain = {name: self._load(name) for name in cfg.entities if name not in self.axes}
         self._families: dict[str, list[Family]] = {}
+        self._appearances: dict[Topology, Appearance] = {}
         self.family_of: list[np.ndarray] = []
         """For each axis, the family of each variant."""
         loaded = dict(self._plain)
@@ -94,7 +98,10 @@ class SceneBuilder:
         for name, family in families.items():
             tables.append(variant_table(name, family, layout, first_mesh))
             first_mesh += sum(shape.part.model.nmesh for shape in family.members.values())
-        return Models(layout, tuple(tables))
+        has_rays = any(isinstance(sensor, RayCastSensorCfg) for sensor in self.cfg.sensors.values())
+        if topology not in self._appearances and (self.cfg.cameras or (has_rays and layout.nhfield)):
+            self._appearances[topology] = self._appearance(families, layout)
+        return Models(layout, tuple(tables), appearance=self._appearances.get(topology))
 
     def with_meshes(self, models: Models, topology: Topology) -> Models:
         """`models`, with every variant's meshes in one store."""
@@ -117,13 +124,26 @@ class SceneBuilder:
         indices = dict(zip(self.axes, combination or self.combination({}), strict=True))
         variants = {name: list(self.axes[name].sources)[index] for name, index in indices.items()}
         parts = {name: self._load(name, variants.get(name), visuals=True) for name in self.cfg.entities}
-        # Sensors name geoms by their slots, which a view does not have, and a viewer reads none.
-        spec = compose(replace(self.cfg, sensors={}) if self.axes else self.cfg, parts, self._options, visuals=True)
+        spec = self._compose_view(parts)
         return spec, compile_scene(spec, parts)
 
     def to_zip(self, path: Path | str, variants: Mapping[str, str] | None = None) -> None:
         """Write the full scene with its assets. Its keyframe `init` is the initial state."""
         write_zip(*self.view(self.combination(variants or {})), Path(path))
+
+    def _compose_view(self, parts: Mapping[str, Part]) -> mujoco.MjSpec:
+        """Other sensors than cameras name geoms by their slots, which a view does not have."""
+        cfg = replace(self.cfg, sensors=dict(self.cfg.cameras)) if self.axes else self.cfg
+        return compose(cfg, parts, self._options, visuals=True)
+
+    def _appearance(self, families: Mapping[str, Family], physics: mujoco.MjModel) -> Appearance:
+        parts, entities = {name: self._load(name, visuals=True) for name in self._plain}, {}
+        for name, family in families.items():
+            members = {index: self._load(name, shape.name, visuals=True) for index, shape in family.members.items()}
+            parts[name], entities[name] = next(iter(members.values())), Variants(family, members)
+        spec = self._compose_view({name: parts[name] for name in self.cfg.entities})
+        with within("scene.sensors"):
+            return compile_appearance(spec, entities, physics)
 
     def _use_hulls(self, parts: Sequence[tuple[str, Part]]) -> None:
         if needs_faces(self.cfg, [part.spec for _, part in parts]):

@@ -1,8 +1,8 @@
 """Sensors that measure the surroundings: heights of the ground, and distances along rays."""
 
 import itertools
-import logging
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Literal, Self
 
 import mujoco
@@ -12,12 +12,13 @@ from torch import Tensor
 
 from mjfleet.errors import require, unknown
 from mjfleet.scene.sensors.builtin import Sensor
+from mjfleet.scene.sensors.mounting import find_body
 from mjfleet.sim.backend import Alignment
+from mjfleet.sim.queries import matrix_of
 
 if TYPE_CHECKING:
     from mjfleet.scene.scene import Scene
-
-log = logging.getLogger(__name__)
+    from mjfleet.sim.rendering.rays import RayCaster
 
 MAX_POINTS = 2**14  # of one sensor
 
@@ -42,15 +43,6 @@ class _Mounted:
         axes = [np.linspace(-side / 2, side / 2, round(side / self.resolution) + 1) for side in self.size]
         return np.array(list(itertools.product(*axes)))
 
-    def body_in(self, spec: mujoco.MjSpec) -> mujoco.MjsBody:
-        prefix = f"{self.entity}/"
-        bodies = {body.name.removeprefix(prefix): body for body in spec.bodies if body.name.startswith(prefix)}
-        if not bodies:
-            raise unknown("entity", self.entity, dict.fromkeys(body.name.split("/")[0] for body in spec.bodies[1:]))
-        if self.body is not None and self.body not in bodies:
-            raise unknown("body", self.body, bodies)
-        return bodies[self.body or next(iter(bodies))]
-
 
 @dataclass(frozen=True, kw_only=True)
 class HeightScanCfg(_Mounted):
@@ -68,7 +60,7 @@ class HeightScanCfg(_Mounted):
     type: Literal["height_scan"] = "height_scan"
 
     def add_to(self, spec: mujoco.MjSpec, name: str) -> None:
-        self.body_in(spec)
+        find_body(spec, self.entity, self.body)
 
     def build(self, scene: "Scene", name: str) -> Sensor:
         return HeightScan(scene, self)
@@ -131,10 +123,15 @@ class RayCastSensorCfg(_Mounted):
         require(0 < self.max_distance < np.inf, "max_distance must be positive and finite")
 
     def add_to(self, spec: mujoco.MjSpec, name: str) -> None:
-        body, rays = self.body_in(spec), itertools.product(self.grid(), self.elevations, self.azimuths)
+        body, rays = (
+            find_body(spec, self.entity, self.body),
+            itertools.product(self.grid(), self.elevations, self.azimuths),
+        )
         for number, (point, up, around) in enumerate(rays):
             site = body.add_site(name=f"{name}:{number}", pos=np.add(self.pos, [*point, 0]), group=5)
             mujoco.mju_quatZ2Vec(site.quat, [np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)])
+            if spec.hfields:  # over which the renderer casts them
+                continue
             spec.add_sensor(
                 name=site.name,
                 type=mujoco.mjtSensor.mjSENS_RANGEFINDER,
@@ -151,13 +148,11 @@ class RayCastSensor(Sensor):
     """A ray meets any geom of the physics model, but for those of its own body."""
 
     def __init__(self, scene: "Scene", name: str, cfg: RayCastSensorCfg) -> None:
-        if scene.readings.rehearsing and scene.model.nhfield and np.abs(np.cos(cfg.elevations)).max() > 0.5:
-            log.warning("scene.sensors.%s: shallow rays over a height field are very slow. Try height_scan.", name)
-        start = scene.model.sensor(f"{name}:0").adr[0]
-        self._sim, self._max = scene.sim, cfg.max_distance
-        self._columns = slice(start, start + len(cfg.grid()) * len(cfg.elevations) * len(cfg.azimuths))
-        self.sites = scene.model.site(f"{name}:0").id + np.arange(self._columns.stop - start)
+        self._scene, self._name, self._cfg = scene, name, cfg
+        rays = len(cfg.grid()) * len(cfg.elevations) * len(cfg.azimuths)
+        self.sites = scene.model.site(f"{name}:0").id + np.arange(rays)
         """The model ids of the sites along whose z axes the rays go."""
+        self._first_column = None if scene.model.nhfield else scene.model.sensor(f"{name}:0").adr[0]
 
     @property
     def data(self) -> Self:
@@ -166,5 +161,23 @@ class RayCastSensor(Sensor):
     @property
     def distances(self) -> Tensor:
         """(worlds, rays), m. A ray that meets nothing reads `max_distance`."""
-        found = self._sim.sensordata[:, self._columns]
-        return found.clamp(max=self._max).masked_fill_(found < 0, self._max)
+        sim, limit = self._scene.sim, self._cfg.max_distance
+        if self._first_column is not None:
+            found = sim.sensordata[:, self._first_column :][:, : len(self.sites)]
+        elif self._scene.readings.rehearsing:  # which needs only the shape
+            found = sim.qpos.new_zeros(sim.num_worlds, len(self.sites))
+        else:
+            cached = self._scene.entities[self._cfg.entity].data.cached
+            found = cached(f"rays/{self._name}", lambda: self._caster(sim.qpos, sim.variants))
+        return found.clamp(max=limit).masked_fill_(found < 0, limit)
+
+    @cached_property
+    def _caster(self) -> "RayCaster":
+        """MuJoCo's own rays try every cell of a height field that lies under them."""
+        from mjfleet.sim.rendering.rays import RayCaster  # Warp takes a second to import
+
+        model, sim = self._scene.model, self._scene.sim
+        pos, quat = (torch.tensor(x[self.sites], device=sim.device).float() for x in (model.site_pos, model.site_quat))
+        assert sim.models.appearance is not None
+        body = int(model.site_bodyid[self.sites[0]])
+        return RayCaster(sim.models.appearance, body, pos, matrix_of(quat)[..., 2], sim.num_worlds)
