@@ -3,6 +3,7 @@ from .adapters.gymnasium import FleetVectorEnv as FleetVectorEnv
 from .adapters.policy import load_policy as load_policy
 from .adapters.rsl_rl import RslRlVecEnv as RslRlVecEnv
 from .cli.api import load_task as load_task
+from .cli.api import make_scorer as make_scorer
 from .cli.api import make_vec as make_vec
 from .env.adaptation import Adaptation as Adaptation
 from .env.adaptation import Round as Round
@@ -78,6 +79,7 @@ from .scene.sensors.scans import RayCastSensorCfg as RayCastSensorCfg
 from .scene.terrain.cfg import TerrainCfg as TerrainCfg
 from .scene.terrain.cfg import TerrainCurriculumCfg as TerrainCurriculumCfg
 from .scene.terrain.patches import PatchCfg as PatchCfg
+from .search.optimization.cfg import OptimizeCfg as OptimizeCfg
 from .sim.backend import BackendCfg as BackendCfg
 from .sim.fields import Payload as Payload
 from .storage.run_folder import RunCfg as RunCfg

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from gymnasium.vector import AutoresetMode
 
@@ -12,6 +13,12 @@ from mjfleet.cli.hydra_edge.schema import COMPOSING_KEYS, TrainCommand, build_ta
 from mjfleet.config import build, plain
 from mjfleet.env.cfg import EnvCfg
 from mjfleet.errors import require
+from mjfleet.fleet.cfg import FleetCfg
+from mjfleet.search.optimization.cfg import OptimizeCfg
+from mjfleet.sim.backend import BackendCfg
+
+if TYPE_CHECKING:
+    from mjfleet.search.optimization.scorer import Scorer
 
 
 def load_task(name: str, overrides: Sequence[str] = (), config_dir: str | Path | None = None) -> EnvCfg:
@@ -32,6 +39,24 @@ def make_vec(
     return FleetVectorEnv(
         build_task(cfg) if isinstance(task, str) else task, cfg.fleet, cfg.backend, cfg.seed, autoreset_mode
     )
+
+
+def make_scorer(
+    task: str | EnvCfg,
+    optimize: OptimizeCfg,
+    fleet: FleetCfg | None = None,
+    backend: BackendCfg | None = None,
+    seed: int = 0,
+    checkpoint: str | Path | None = None,
+    trust: Sequence[str] = (),
+) -> "Scorer":
+    """A function that scores a batch of candidates on the fleet, for an optimizer of your own. Use it in a `with`."""
+    from mjfleet.evaluation.subjects import load_subjects  # SciPy takes a second to import
+    from mjfleet.search.optimization.scorer import Scorer
+
+    subjects = load_subjects(str(checkpoint), trust) if checkpoint else []
+    cfg = load_task(task) if isinstance(task, str) else task
+    return Scorer(cfg, optimize, subjects, fleet or FleetCfg(), backend or BackendCfg(), seed)
 
 
 def train_command(overrides: Sequence[str], config_dir: str | Path | None = None) -> TrainCommand:

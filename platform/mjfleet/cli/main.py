@@ -26,6 +26,12 @@ COMMANDS = {
         "Watch a policy or a task, or replay an episode",
         "checkpoint=DIR [out=clip.mp4]",
     ),
+    "identify": (
+        "mjfleet.cli.commands.identify:main",
+        "Fit a model to a real robot's logs",
+        "task=NAME log=FILE 'terms=[payload,delay]'",
+    ),
+    "optimize": ("mjfleet.cli.commands.optimize:main", "Search for a body or a controller", "experiment=putt_design"),
     "record": ("mjfleet.cli.commands.record:main", "Write episodes as a table", "checkpoint=DIR out=episodes.csv"),
     "export": ("mjfleet.cli.commands.export:policy", "Write a policy as ONNX", "checkpoint=DIR out=policy.onnx"),
     "export-scene": (
@@ -59,6 +65,7 @@ _KEYS = {
   eval.episodes=N                         in each cell
   eval.sweep.TERM=[A,B]                   pins one or two randomization terms
   eval.backends=[pool,warp]               eval.variants=all|trained|held_out
+  eval=stress                             searches all terms for the mildest failure; eval.pin.TERM=X holds one
   eval.thresholds.success.min=0.9         exits with 3 if a cell misses it
   trust=[MODULE]                          lets the checkpoint import your own terms""",
     "play": """
@@ -68,6 +75,18 @@ _KEYS = {
   worlds=4 world=0                        how many there are, and the chosen one
   evaluation=DIR row=N                    replays a row of episodes.csv
   divergence=FILE                         replays the steps before a divergence""",
+    "identify": """
+  log=FILE                                CSV or Parquet, or a list: [A,B]. Columns: time, JOINT.pos, ACTUATOR.ctrl
+  terms=[A,B]                             of task.randomization, each within its widest range
+  identify.window_s=1                     how long the model runs from each measured state
+  run.dir=DIR run.resume=true""",
+    "optimize": """
+  optimize.terms=[A,B]                    of task.randomization, sizes too
+  optimize.variants=true                  chooses among the variants
+  optimize.controller=policy|sequence     or checkpoint=RUN for a trained policy, which stays as it is
+  optimize.measure=return                 or success, length or a metric; optimize.goal=max|min
+  optimize.generations=N                  with optimize.population=N and optimize.episodes=N
+  run.dir=DIR run.resume=true""",
     "record": """
   out=FILE.csv|FILE.parquet episodes=N    for each variant; eval.variants and eval.sweep choose as in eval""",
     "new": """

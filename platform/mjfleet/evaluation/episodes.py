@@ -26,6 +26,8 @@ class Batch:
     """Which of its worlds start under which ranges."""
     adapted: dict[str, Any]
     """The values of curricula, and of the terms' adaptations."""
+    pins: dict[str, np.ndarray] = field(default_factory=dict)
+    """Each world's own values of some randomization terms."""
 
 
 @dataclass
@@ -51,6 +53,7 @@ def play_batch(batch: Batch, threads: int, play: Callable[[Env, RunningPolicy], 
     env = Env(batch.blueprint, threads)
     policy = run_in(env, batch.policy)
     env.adaptations.receive(batch.adapted)
+    env.randomizer.pin(batch.pins)
     for ids, ranges in batch.starts:
         env.randomizer.ranges = ranges
         env.reset(torch.tensor(ids, device=env.device))

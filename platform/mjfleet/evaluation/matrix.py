@@ -46,7 +46,8 @@ class Matrix:
         self.cfg, self.subjects, self.backends = cfg, list(subjects), {item.name: item for item in backends}
         self._configured: Ranges = Schedule(task.randomization, task.ranges).ranges
         self._ranges_move = bool(task.ranges.adr or task.ranges.schedule)
-        terms = task.randomization | {name: _widened(task, name, values) for name, values in cfg.sweep.items()}
+        terms = task.randomization | {name: _widened(task, "sweep", name, values) for name, values in cfg.sweep.items()}
+        terms |= {name: _widened(task, "pin", name, (value,)) for name, value in cfg.pin.items()}
         fixed = replace(task.ranges, adr=None, schedule=())
         stored = subjects[0].checkpoint if subjects else None
         interface, motion = (stored.interface, stored.stored_motion()) if stored else (None, None)
@@ -104,6 +105,7 @@ class Matrix:
     def _put_in_force(self, trained: Mapping[str, Any]) -> None:
         probe, moved = self.task.probe, trained["ranges"] if self._ranges_move else {}
         self.ranges: Ranges = {name: moved.get(name, ends) for name, ends in self._configured.items()}
+        self.ranges |= {name: (value, value) for name, value in self.cfg.pin.items()}
         self.adapted = {name: trained[name] for name in probe.adaptations.joined if name in trained}
         self.adapted["curricula"] = {
             name: value for name, value in trained["curricula"].items() if name in probe.settings
@@ -124,10 +126,10 @@ class Matrix:
         return list(itertools.product(*(ids or range(len(e.sources)) for ids, e in zip(named, axes, strict=True))))
 
 
-def _widened(task: EnvCfg, name: str, values: tuple[float, ...]) -> RandomizationTermCfg:
+def _widened(task: EnvCfg, key: str, name: str, values: tuple[float, ...]) -> RandomizationTermCfg:
     """A term whose limits take in a sweep, so that its values are checked and delay buffers are long enough."""
-    pinnable = {key: term for key, term in task.randomization.items() if term.parameter.lifecycle != "init"}
-    with within(f"eval.sweep.{name}"):
+    pinnable = {label: term for label, term in task.randomization.items() if term.parameter.lifecycle != "init"}
+    with within(f"eval.{key}.{name}"):
         if name not in pinnable:
             raise unknown("randomization term", name, pinnable)
         for value in values:

@@ -114,6 +114,7 @@ def gaussian_policy(cfg: NetworkCfg, spaces: Spaces, device: torch.device) -> Ml
 _BUILT_IN = {
     "mlp": "mjfleet.learn.policy.MlpPolicy",
     "recurrent": "mjfleet.learn.policy.RecurrentPolicy",
+    "sequence": "mjfleet.learn.sequence.SequencePolicy",
     "squashed": "mjfleet.learn.sac.policy.SquashedPolicy",
 }
 

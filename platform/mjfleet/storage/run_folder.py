@@ -21,7 +21,8 @@ from mjfleet.storage.tensor_files import DamagedCheckpoint
 
 log = logging.getLogger(__name__)
 
-OUTPUTS = ("config.yaml", "metrics.jsonl", "summary.json", "checkpoints", "eval.json", "sweep.json")
+_OF_OTHER_COMMANDS = ("eval.json", "sweep.json", "fit.json", "optimum.json")
+OUTPUTS = ("config.yaml", "metrics.jsonl", "summary.json", "checkpoints", *_OF_OTHER_COMMANDS)
 
 
 @dataclass(frozen=True)
@@ -69,9 +70,12 @@ def _first_replay_round(file: Path) -> int:
     return 0
 
 
+def config_text(config: Mapping[str, Any]) -> str:
+    return yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True)
+
+
 def write_config(folder: Path, config: Mapping[str, Any]) -> None:
-    text = yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True)
-    write_atomically(folder / "config.yaml", text.encode())
+    write_atomically(folder / "config.yaml", config_text(config).encode())
 
 
 class RunFolder(Folder):
@@ -85,7 +89,9 @@ class RunFolder(Folder):
             self.cfg.resume or not self.holds(*OUTPUTS),
             f"run.dir: {self.location} holds a run already. Choose another folder, or add run.resume=true.",
         )
-        require(not self.holds("eval.json", "sweep.json"), f"run.dir: {self.location} holds an evaluation or a sweep")
+        require(
+            not self.holds(*_OF_OTHER_COMMANDS), f"run.dir: {self.location} holds an evaluation or a sweep, or a search"
+        )
 
     def peek(self) -> Checkpoint | None:
         """The newest whole checkpoint, without its replay. It can be read before the folder is claimed."""

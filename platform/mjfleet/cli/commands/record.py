@@ -16,7 +16,7 @@ from mjfleet.fleet.ray_runtime import connect
 from mjfleet.recording.collect import record, require_room
 from mjfleet.recording.table import SUFFIXES, require_writer, write_table
 
-_EVAL_KEYS = tuple(f"eval.{name}" for name in ("episodes", "variants", "sweep", "backends", "batch"))
+_EVAL_KEYS = tuple(f"eval.{name}" for name in ("episodes", "variants", "sweep", "pin", "backends", "batch"))
 
 
 @dataclass(frozen=True)

@@ -46,6 +46,7 @@ def _job(config: dict[str, Any], *extra: Observer) -> Training:
         from mjfleet.viewing.video import film_episode
 
         periodic = PeriodicEvaluation(task, cfg.eval, run, film_episode)
+    require(not cfg.eval.stress, "eval=stress is for `mjfleet eval`")
     require(periodic or cfg.eval == EvalCfg(), "eval settings do nothing in training without eval.every")
     measures = ("success", "return", "length", *task.metrics) if periodic else ()
     if cfg.train.objective not in (known := [*run.driver.statistics.names(), *(f"eval/{name}" for name in measures)]):

@@ -11,8 +11,14 @@ from hydra.errors import HydraException
 from mjfleet.commands import quoted
 from mjfleet.errors import ConfigError, require, unknown
 
-_OPEN_KEYS = ("eval.sweep", "eval.thresholds", "variant.", "variant=")  # empty at first, so every entry is new
-_PATH_KEYS = ("run.dir", "checkpoint", "evaluation", "divergence", "out", "model", "train.init_from")
+_OPEN_KEYS = (
+    "eval.sweep",
+    "eval.pin.",
+    "eval.thresholds",
+    "variant.",
+    "variant=",
+)  # empty at first, so every entry is new
+_PATH_KEYS = ("run.dir", "checkpoint", "evaluation", "divergence", "out", "model", "train.init_from", "log")
 
 
 @dataclass

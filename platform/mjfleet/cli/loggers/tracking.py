@@ -8,7 +8,7 @@ import secrets
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 from mjfleet.cli.hydra_edge.schema import LoggerCfg
 from mjfleet.errors import ConfigError
@@ -60,6 +60,35 @@ class Tracker(Observer):
         with _guarded("finish"):
             self._run.finish(exit_code=int(summary["status"] == "failed"))
             _stop_service()  # in a sweep's job, Ray would kill it before wandb's exit hook, which then raises
+
+
+class SearchTracker:
+    """Logs each round's figures, and at the end the folder's report."""
+
+    def __init__(self, cfg: LoggerCfg, folder: Folder, config: Any, task: str, kind: str) -> None:
+        self._settings, self._folder, self._kind = (cfg, folder, config, task, kind), folder, kind
+        self._run: Any = None
+
+    def __enter__(self) -> Self:
+        with _guarded("start"):
+            self._run = _start(*self._settings)
+        return self
+
+    def log(self, figures: Mapping[str, float]) -> None:
+        if self._run:
+            with _guarded("log"):
+                self._run.log({f"{self._kind}/{name}": value for name, value in figures.items()})
+
+    def __exit__(self, failure: type[BaseException] | None, *details: object) -> None:
+        if not self._run:
+            return
+        with _guarded("finish"):
+            import wandb
+
+            if not failure:
+                report = wandb.Html((self._folder.path / "report.html").read_text("utf-8"), inject=False)
+                self._run.log({f"{self._kind}/report": report})
+            self._run.finish(exit_code=int(failure is not None))
 
 
 def log_evaluation(cfg: LoggerCfg, results: "Results", folder: Folder, config: Any, video: Path | None) -> None:

@@ -43,6 +43,8 @@ class Randomizer:
         self._scene, self._sim = scene, scene.sim
         schedule = Schedule(cfgs, ranges)
         self.ranges, self._edges = schedule.ranges, schedule.edges
+        self.pins: dict[str, Tensor] = {}
+        """(worlds, draws) values that some terms take in place of their draws."""
         self._probing = ranges.adr.probability if ranges.adr else 0.0
         self.samplers: dict[str, Sampler] = {}
         for name, cfg in schedule.terms.items():
@@ -77,15 +79,15 @@ class Randomizer:
         values, cfgs = self.applied(field), [sampler.cfg for sampler in self.samplers.values()]
         return None if values is None else values[:, 0], int(sum(cfg.limits[1] for cfg in cfgs if cfg.field == field))
 
-    def draw(self, keys: Tensor, variants: Tensor, ranges: Ranges) -> Draw:
-        edge = torch.full_like(keys, -1)
+    def draw(self, keys: Tensor, variants: Tensor, ranges: Ranges, pins: Mapping[str, Tensor] | None = None) -> Draw:
+        edge, pins = torch.full_like(keys, -1), pins or {}
         for_edge, *for_terms = random.uniform(keys, self._salts).double().split(self._sizes, dim=1)
         if self._edges:
             chance, choice = for_edge.unbind(1)
             edge = torch.where(chance < self._probing, (choice * len(self._edges)).long(), edge)
         terms, values = {}, {slot: self._nominal(slot, variants) for slot in self._for_env}
         for (name, sampler), uniforms in zip(self.samplers.items(), for_terms, strict=True):
-            if name not in ranges:
+            if name not in ranges and name not in pins:
                 continue
             pinned = None
             if self._edges:
@@ -93,7 +95,7 @@ class Randomizer:
                 pinned = edge == low, edge == high
             if (slot := _slot(sampler)) not in values:
                 values[slot] = self._nominal(slot, variants)
-            terms[name] = sampler.draw(uniforms, ranges[name], pinned)
+            terms[name] = sampler.shaped(pins[name]) if name in pins else sampler.draw(uniforms, ranges[name], pinned)
             sampler.apply(values[slot], terms[name])
         for_env = {slot: values.pop(slot).squeeze(2) for slot in self._for_env}
         fields = self._lower(values, variants) | self._pair_friction(terms, variants)
@@ -103,13 +105,20 @@ class Randomizer:
         """Draw for some worlds, keep what the env applies, and return what the backend does."""
         if not self.samplers:
             return Payload()
-        draw = self.draw(keys, self._sim.variants[ids], self.ranges)
+        pins = {name: values[ids] for name, values in self.pins.items()}
+        draw = self.draw(keys, self._sim.variants[ids], self.ranges, pins)
         for slot, values in draw.applied_by_env.items():
             self._applied[slot][ids] = values.float()
         off = torch.full_like(keys, torch.nan, dtype=torch.float64)
         means = [draw.terms[name].mean(dim=(1, 2)) if name in draw.terms else off for name in self.samplers]
         self._drawn[ids], self._edge[ids] = torch.stack(means, dim=1), draw.edge
         return draw.fields
+
+    def pin(self, values: Mapping[str, np.ndarray]) -> None:
+        """From the next reset on, give each world these (worlds, draws), or (worlds, 1), values of some terms."""
+        self.pins = {
+            name: torch.tensor(rows, dtype=torch.float64, device=self._sim.device) for name, rows in values.items()
+        }
 
     def neutral(self, name: str, variants: Tensor) -> Tensor:
         """(worlds, selected elements, selected axes): what a term would have to draw to change nothing."""

@@ -53,6 +53,10 @@ class Sampler:
             drawn = low + along * (high - low)
         return drawn.clamp_(low, high).view(-1, *self._shape)
 
+    def shaped(self, values: Tensor) -> Tensor:
+        """(worlds, draws) or (worlds, 1) values, as `draw` would give them."""
+        return values.expand(-1, len(self.salts)).reshape(-1, *self._shape)
+
     def selected(self, values: Tensor) -> Tensor:
         return values[self._index]
 

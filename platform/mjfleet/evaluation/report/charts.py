@@ -12,15 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 
 from mjfleet.evaluation.intervals import Estimate
+from mjfleet.evaluation.report.sections import STYLE
 from mjfleet.evaluation.results import Results
 
-_STYLE = {
-    "text.parse_math": False,  # names are text, dollar signs and all
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "font.size": 9,
-    "svg.hashsalt": "mjfleet",
-}
 _MAX_BARS = 40  # variants; of more, the weakest are drawn
 _MAX_CLIPS = 10  # likewise
 
@@ -28,7 +22,7 @@ _MAX_CLIPS = 10  # likewise
 def charts(results: Results) -> list[tuple[str, str, bytes]]:
     """Each figure's title, caption and SVG."""
     drawn = []
-    with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
+    with matplotlib.rc_context(STYLE):  # type: ignore[arg-type]
         for title, caption, figure in _Charts(results).figures():
             figure.savefig(svg := io.BytesIO(), format="svg", metadata={"Date": None})
             drawn.append((title, caption, svg.getvalue()))

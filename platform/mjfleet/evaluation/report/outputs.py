@@ -4,24 +4,24 @@ import base64
 import csv
 import io
 import json
+from collections.abc import Sequence
 from pathlib import Path
-
-import jinja2
 
 from mjfleet.commands import command_line
 from mjfleet.evaluation.clips import describe_failures
 from mjfleet.evaluation.report.charts import charts
+from mjfleet.evaluation.report.sections import Section, render
 from mjfleet.evaluation.report.verdict import verdict
 from mjfleet.evaluation.results import Results, describe_place, format_estimate, side_of_training
 from mjfleet.storage.files import write_atomically
 from mjfleet.text import spreadsheet_text
 
 
-def write_outputs(results: Results, folder: Path, location: str) -> None:
-    """`location` is where users will find `folder`."""
+def write_outputs(results: Results, folder: Path, location: str, sections: Sequence[Section] = ()) -> None:
+    """`location` is where users will find `folder`. `sections` come first in the report."""
     write_atomically(folder / "episodes.csv", _csv(results).encode())
     write_atomically(folder / "eval.json", json.dumps(results.summary, indent=2, ensure_ascii=False).encode())
-    write_atomically(folder / "report.html", _html(results, location).encode())
+    write_atomically(folder / "report.html", _html(results, location, sections).encode())
 
 
 def _csv(results: Results) -> str:
@@ -35,11 +35,10 @@ def _csv(results: Results) -> str:
     return text.getvalue()
 
 
-def _html(results: Results, location: str) -> str:
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=jinja2.StrictUndefined
-    )
-    return environment.get_template("report.html").render(
+def _html(results: Results, location: str, sections: Sequence[Section]) -> str:
+    return render(
+        "report.html",
+        sections=sections,
         summary=results.summary,
         measures=results.matrix.measures,
         verdict=verdict(results.summary),

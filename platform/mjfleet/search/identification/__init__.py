@@ -1,0 +1,1 @@
+"""Fits randomization terms to logs of a real robot."""

@@ -1,0 +1,1 @@
+"""Searches for the body and the controller that score best."""
