@@ -49,7 +49,12 @@ def test_yaml_task_trains_and_evaluates(cli):
 
 @pytest.mark.parametrize(
     ("page", "shown"),
-    [("tasks.md", "torch.Size([16, 5])"), ("randomization.md", "-1.62"), ("training.md", "torch.Size([4])")],
+    [
+        ("tasks.md", "torch.Size([16, 5])"),
+        ("randomization.md", "-1.62"),
+        ("training.md", "torch.Size([4])"),
+        ("search.md", "(8,)"),
+    ],
 )
 def test_python_example_runs(page, shown, capsys):
     shutil.copy(GO1_POLICY, "RUN")

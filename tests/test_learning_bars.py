@@ -93,7 +93,9 @@ def test_only_a_recurrent_policy_balances_without_velocities():
 def test_go1_tracks_its_dance():
     trained("task=go1_track")
     measures = evaluated("run", "eval.episodes=100")["measures"]
-    assert measures["success"]["mean"] >= 0.9 and measures["body_pos_error"]["mean"] < 0.015
+    assert (
+        measures["success"]["mean"] >= 0.9 and measures["body_pos_error"]["mean"] < 0.0212 / 2
+    )  # the best frozen pose's
 
 
 @pytest.mark.parametrize(("clip", "bars"), [("wave", {"body_pos_error": 0.025}), ("walk", {"anchor_pos_error": 0.3})])

@@ -31,4 +31,4 @@ task:
     depth_dropout: {field: depth_dropout, range: [0.0, 0.02], strong: [0.0, 0.1]}
 
 fleet: {num_envs: 256}
-train: {iterations: 250}
+train: {iterations: 200}

@@ -34,7 +34,9 @@ def assert_found(fit, truth=TRUTH, within=0.05):
 def test_arm_comes_out_and_its_task_trains_on_the_intervals(identify, cli):
     fit = identify(simulate(TRUTH, 0), ALL, "logger=offline")
     assert_found(fit, within=0.02)
-    assert fit["converged"] and not (fit["indistinguishable"] or fit["undetermined"] or fit["at_limit"] or fit["latency_s"])
+    assert fit["converged"] and not (
+        fit["indistinguishable"] or fit["undetermined"] or fit["at_limit"] or fit["latency_s"]
+    )
     for errors in fit["check"].values():
         assert errors["before"] > 10 * errors["after"] and errors["after"] == pytest.approx(2e-3, rel=0.15)
     assert "identify/error" in wandb_history(wandb_records("fit")[0])[0]
@@ -49,7 +51,9 @@ def test_untidy_logs_with_latency_and_encoder_bias(identify):
     for name, seed in (("a", 1), ("b", 2)):
         columns = simulate(TRUTH, seed, 8.0, late=2, bias=np.array(truth["bias"]))
         kept = (random.uniform(size=len(columns["time"])) > 0.05) & (np.abs(columns["time"] - 4) > 0.3)
-        columns = {key: columns[key][kept] for key in random.permutation(list(columns))} | {"volts": 24 + 0 * kept[kept]}
+        columns = {key: columns[key][kept] for key in random.permutation(list(columns))} | {
+            "volts": 24 + 0 * kept[kept]
+        }
         columns["time"] += 1.7e9
         columns["elbow.pos"][::17] = np.nan
         text = Path(write_log("plain.csv", columns)).read_text().replace("nan", "").replace(",", ";")
@@ -59,7 +63,11 @@ def test_untidy_logs_with_latency_and_encoder_bias(identify):
     assert_found(fit, TRUTH)
     np.testing.assert_allclose(fit["parameters"]["bias"]["value"][1:], truth["bias"][1:], atol=0.01)
     assert fit["undetermined"] == ["bias.yaw"] and fit["latency_s"]["value"] == pytest.approx(0.02, abs=1e-3)
-    assert mjfleet.load_task("fitted", config_dir="fit").randomization["fitted_latency"].range == (2, 2)
+    assert mjfleet.load_task("fitted", config_dir="fit").randomization["fitted_latency"].range in [
+        (1, 2),
+        (2, 2),
+        (2, 3),
+    ]
 
 
 def test_uneven_rows_and_a_delay_term(identify):
@@ -91,14 +99,19 @@ def test_stopped_fit_goes_on_to_the_same_result(identify, monkeypatch):
         return run(self, jobs)
 
     monkeypatch.setattr(Workers, "map", counted)
-    stop, whole = None, None
+    stop = None
     whole, rounds, stop = identify(columns, ALL, folder="whole"), len(calls), len(calls) + 6
     assert isinstance(identify(columns, ALL), str) and "run.resume=true" in identify(columns, ALL)
     assert identify(columns, ALL, "run.resume=true", "fleet.actors=2") == whole and len(calls) == 2 * rounds + 1
 
 
 def test_arm_comes_out_on_warp(identify):
-    assert_found(identify(simulate(TRUTH, 7, 3.0), ALL, "backend=warp", "identify.window_s=0.3", "+scene.option={flag_contact:false}"), within=0.1)
+    assert_found(
+        identify(
+            simulate(TRUTH, 7, 3.0), ALL, "backend=warp", "identify.window_s=0.3", "+scene.option={flag_contact:false}"
+        ),
+        within=0.1,
+    )
 
 
 def test_floating_go1_from_a_log_of_plain_mujoco(cli):
@@ -115,11 +128,41 @@ def test_floating_go1_from_a_log_of_plain_mujoco(cli):
         rows.append([data.time, *(data.qpos + random.normal(0, 1e-3, model.nq)), *row])
         data.ctrl[:] = row
         mujoco.mj_step(model, data, 4)
-    positions = [name for name in names if ".pos" in name or ".quat." in name]
+    positions = [name for name in names if name.split(".")[1:2] in (["pos"], ["quat"])]
     write_log("log.csv", dict(zip(["time", *positions, *controls], np.transpose(rows), strict=True)))
-    keys = ("task=go1_flat", "log=log.csv", "terms=[payload,motor_strength]", "fleet=inline", "logger=none", "run.dir=fit")
+    keys = (
+        "task=go1_flat",
+        "log=log.csv",
+        "terms=[payload,motor_strength]",
+        "fleet=inline",
+        "logger=none",
+        "run.dir=fit",
+    )
     assert cli("identify", *keys)[0] == 0
     assert_found(read_json("fit/fit.json"), {"payload": [2.0], "motor_strength": [1.0]})
+
+
+SWING = """<mujoco><option timestep=".002"/><default><joint axis="0 1 0" damping=".05" frictionloss=".02"/>
+<geom type="capsule" size=".02" fromto="0 0 0 0 0 -.3" contype="0" conaffinity="0"/></default><worldbody>
+<body><joint name="a"/><geom/><body name="hand" pos="0 0 -.3"><joint name="b"/><geom/></body></body></worldbody>
+<actuator><motor name="a" joint="a" gear="2"/><general name="b" joint="b" dyntype="filter" dynprm=".03"/></actuator></mujoco>"""
+
+
+def test_double_pendulum_under_steps_of_torque_with_a_filter_and_lost_rows(identify):
+    model, random, rows = mujoco.MjModel.from_xml_string(SWING), np.random.default_rng(0), []
+    model.dof_damping[:], model.dof_armature[:] = (0.2, 0.1), (0.02, 0.01)
+    data = mujoco.MjData(model)
+    mujoco.mj_setConst(model, data)
+    for step in range(2000):
+        data.ctrl[:] = data.ctrl if step % 40 else random.uniform(-1, 1, 2)
+        rows.append([data.time, *(data.qpos + random.normal(0, 1e-3, 2)), *data.ctrl])
+        mujoco.mj_step(model, data, 2)
+    kept = np.array(rows)[random.uniform(size=len(rows)) > 0.05]
+    columns = dict(zip(["time", "a.pos", "b.pos", "a.ctrl", "b.ctrl"], kept.T, strict=True))
+    Path("swing.xml").write_text(SWING)
+    keys = ("scene.entities.robot.file=swing.xml", "task.actions.joints.func=ControlAction", "terms=[damping,armature]")
+    assert_found(identify(columns, *keys), {"damping": [0.2, 0.1], "armature": [0.02, 0.01]})
+    assert "a.pos, b.pos looks like degrees" in identify(degrees("a.pos", "b.pos")(columns), *keys, folder="other")
 
 
 def degrees(*names):

@@ -130,6 +130,13 @@ def _require_radians(item: Log, scene: Scene, space: StateSpace) -> None:
             _compare(controls[servo.columns[0]], targets, f"{name}.pos", angles)
 
 
+def wound_up_hinges(logs: list[Log], model: mujoco.MjModel) -> np.ndarray:
+    """The dofs of the hinges without limits, if any of them goes beyond a full turn, as wheels and degrees do."""
+    endless = (model.jnt_type == mujoco.mjtJoint.mjJNT_HINGE) & ~model.jnt_limited
+    beyond = any((np.abs(item.states[:, model.jnt_qposadr[endless]]) > 2 * np.pi).any() for item in logs)
+    return model.jnt_dofadr[endless & beyond].astype(int)
+
+
 def _compare(name: str, values: np.ndarray, other_name: str, others: np.ndarray) -> None:
     """Two columns that should be about equal."""
     known = np.isfinite(values + others)

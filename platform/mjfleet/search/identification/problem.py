@@ -1,5 +1,6 @@
 """What is fitted to which rows, and how far candidates are from them."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,7 +12,7 @@ from mjfleet.env.task import Task
 from mjfleet.errors import require
 from mjfleet.fleet.workers import Job
 from mjfleet.search.identification.cfg import IdentifyCfg
-from mjfleet.search.identification.logs import read_logs
+from mjfleet.search.identification.logs import Log, read_logs, wound_up_hinges
 from mjfleet.search.identification.replay import DELAYS, Replay, replay
 from mjfleet.search.identification.states import StateSpace
 from mjfleet.search.identification.windows import cut, noise_of
@@ -52,22 +53,41 @@ class Problem:
         self.terms, self.space = searched_terms(task, names), StateSpace(scene)
         self.labels = [*(label for term in self.terms for label in term.labels), "latency"]
         self.fits_delay = any(term.cfg.field in DELAYS for term in self.terms)
-        self.logs, self.timestep = read_logs(locations, scene, self.space), scene.model.opt.timestep
+        self.timestep, self.window_s = scene.model.opt.timestep, cfg.window_s or (0.2 if self.space.floating else 1.0)
+        self._take(read_logs(locations, scene, self.space))
+        self.wound_up = wound_up_hinges(self.logs, scene.model)
+        """The degrees of freedom that only a fit can tell to be in radians."""
+
+    def _take(self, logs: list[Log]) -> None:
         delays = sum(term.cfg.limits[1] for term in self.terms if term.cfg.field in DELAYS)
-        lead_s = (cfg.latency_s or 0) + MAX_LATENCY_S + delays * task.probe.dt
-        self.window_s = cfg.window_s or (0.2 if self.space.floating else 1.0)
-        self.windows = cut(self.logs, self.space, self.window_s, self.timestep, lead_s)
-        self.noise = noise_of(self.logs, self.space)
-        self.lost_rows = any(
-            not np.array_equal(window.held.controls, window.bridged.controls) for window in self.windows
-        )
+        lead_s = (self.cfg.latency_s or 0) + MAX_LATENCY_S + delays * self.task.probe.dt
+        self.logs, self.noise = logs, noise_of(logs, self.space)
+        self.windows = cut(logs, self.space, self.window_s, self.timestep, lead_s)
+        self.lost_rows = any(not np.array_equal(item.held.controls, item.bridged.controls) for item in self.windows)
         rows = max(len(window.steps) for window in self.windows)
         self.steps = np.full((len(self.windows), rows), np.nan)
         self.measured = np.full((len(self.windows), rows, len(self.space.columns)), np.nan)
         for steps, measured, window in zip(self.steps, self.measured, self.windows, strict=True):
             steps[: len(window.steps)], measured[: len(window.steps)] = window.steps, window.log.states[window.rows]
-        arrays = [rows for log in self.logs for rows in (log.times, log.states, log.controls)]
-        self._settings = digest(task_digest(task), list(names), cfg, backend, self._variant, *arrays)
+        arrays = [rows for log in logs for rows in (log.times, log.states, log.controls)]
+        names = [term.name for term in self.terms]
+        self._settings = digest(task_digest(self.task), names, self.cfg, self._backend, self._variant, *arrays)
+
+    def read_as_degrees(self) -> "Problem":
+        """With the columns of `wound_up` converted."""
+        factors, other = np.ones(len(self.space.columns)), copy.copy(self)
+        factors[self.space.channel_columns[[*self.wound_up, *self.wound_up + self.space.nv]]] = np.pi / 180
+        other._take([replace(log, states=log.states * factors) for log in self.logs])
+        return other
+
+    def part(self, windows: np.ndarray) -> "Problem":
+        smaller = copy.copy(self)
+        smaller.windows, smaller.steps, smaller.measured = (
+            [self.windows[n] for n in windows],
+            self.steps[windows],
+            self.measured[windows],
+        )
+        return smaller
 
     def latency_s(self, units: np.ndarray) -> np.ndarray:
         return (self.cfg.latency_s or 0.0) + MAX_LATENCY_S * units[..., -1]
