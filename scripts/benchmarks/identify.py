@@ -21,7 +21,7 @@ from mjfleet.fleet.planning.placement import plan_actors
 from mjfleet.fleet.ray_runtime import connect
 from mjfleet.fleet.workers import Workers
 from mjfleet.search.identification.cfg import IdentifyCfg
-from mjfleet.search.identification.fit import Fitter
+from mjfleet.search.identification.fit import fit
 from mjfleet.search.identification.problem import Problem
 from mjfleet.search.identification.results import summarize
 from mjfleet.search.rounds import Rounds
@@ -35,7 +35,7 @@ def ours(columns: dict[str, np.ndarray]) -> np.ndarray:
     task, fleet = Task(mjfleet.load_task("arm", config_dir=write_task()), 1), mjfleet.FleetCfg(inline=True)
     problem = Problem(task, list(RANGES), [write_log("log.csv", columns)], IdentifyCfg(), mjfleet.BackendCfg())
     with Workers(fleet, plan_actors(fleet, mjfleet.BackendCfg(), capacity := connect(fleet)), capacity) as workers:
-        found = summarize(problem, Fitter(problem, Rounds(workers)).run())["parameters"]
+        found = summarize(problem, fit(problem, Rounds(workers)))["parameters"]
     return np.array([np.concatenate([found[name][key] for name in RANGES]) for key in ("value", "low", "high")])
 
 
@@ -87,8 +87,8 @@ def peer(logs: int) -> None:
     errors, seconds = {"ours": [], "theirs": []}, {"ours": [], "theirs": []}
     for seed in range(logs):
         truth, columns = np.concatenate(list(hidden_values(seed).values())), simulate(hidden_values(seed), seed)
-        for name, fit in (("ours", ours), ("theirs", theirs)):
-            started, value = time.perf_counter(), np.atleast_2d(fit(columns))[0]
+        for name, method in (("ours", ours), ("theirs", theirs)):
+            started, value = time.perf_counter(), np.atleast_2d(method(columns))[0]
             seconds[name].append(time.perf_counter() - started)
             errors[name].append(value / truth - 1)
     for name in errors:

@@ -14,6 +14,7 @@ import torch
 
 import mjfleet
 from helpers import assert_same, entity, from_xml, passive_task, task, wiggle, zeros
+from mjcf_features import FEATURES, write_feature
 from mjfleet import CameraSensorCfg, ModelCfg, RandomizationTermCfg, SceneBuilder, SceneCfg, VariantEntityCfg
 from mjfleet.env.task import Task
 
@@ -158,6 +159,15 @@ def test_camera_on_a_robot_sees_the_generated_terrain():
     env.reset()
     for world in (1, 8, 11):
         assert_depth_of_mj_ray(env.scene["head"].depth[world], model, env.sim.qpos[world], "head")
+
+
+@pytest.mark.parametrize("name", [name for name in FEATURES if "plugin" in name or "cable" in name])
+def test_camera_sees_any_model_that_the_pool_runs(name):
+    eye = CameraSensorCfg(pos=(0.6, -0.7, 0.9), look_at=(0, 0, 0.4), fovy=80.0, width=8, height=6)
+    scene = SceneCfg({"robot": mjfleet.EntityCfg(write_feature(name))}, sensors={"eye": eye})
+    env = mjfleet.make_env(passive_task(scene), 1)
+    env.reset()
+    assert_depth_of_mj_ray(env.scene["eye"].depth[0], SceneBuilder(scene).view()[1], env.sim.qpos[0], "eye")
 
 
 def falling(**changes):

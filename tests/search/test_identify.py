@@ -145,7 +145,8 @@ def test_floating_go1_from_a_log_of_plain_mujoco(cli):
 SWING = """<mujoco><option timestep=".002"/><default><joint axis="0 1 0" damping=".05" frictionloss=".02"/>
 <geom type="capsule" size=".02" fromto="0 0 0 0 0 -.3" contype="0" conaffinity="0"/></default><worldbody>
 <body><joint name="a"/><geom/><body name="hand" pos="0 0 -.3"><joint name="b"/><geom/></body></body></worldbody>
-<actuator><motor name="a" joint="a" gear="2"/><general name="b" joint="b" dyntype="filter" dynprm=".03"/></actuator></mujoco>"""
+<actuator><motor name="a" joint="a" gear="2"/><general name="b" joint="b" dyntype="filter" dynprm=".03"/>
+</actuator></mujoco>"""
 
 
 def test_double_pendulum_under_steps_of_torque_with_a_filter_and_lost_rows(identify):

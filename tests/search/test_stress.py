@@ -31,6 +31,8 @@ def planted(env):
     drawn = env.randomizer.episode_columns(env.sim.all_ids)
     return (drawn["param/load"] > 0.8) & (drawn["param/drag"] < 0.15) & (drawn["param/inertia"] > 0.85)
 """
+CART = """<mujoco><worldbody><body><joint name="x" type="slide" axis="1 0 0"/><geom size=".1"/></body></worldbody>
+<actuator><motor joint="x"/></actuator></mujoco>"""
 CHANCE = 0.2 * 0.15 * 0.15  # of a uniform draw
 
 
@@ -38,10 +40,7 @@ CHANCE = 0.2 * 0.15 * 0.15  # of a uniform draw
 def stress(cli):
     write("mine/task/planted.yaml", TASK)
     write("mine/planted_terms.py", TERMS)
-    write(
-        "mine/cart.xml",
-        '<mujoco><worldbody><body><joint name="x" type="slide" axis="1 0 0"/><geom size=".1"/></body></worldbody><actuator><motor joint="x"/></actuator></mujoco>',
-    )
+    write("mine/cart.xml", CART)
     shared = ("--config-dir", "mine", "fleet=inline", "logger=none")
     assert cli("train", *shared, "task=planted", "fleet.num_envs=4", "train.iterations=1", "run.dir=run")[0] == 0
 

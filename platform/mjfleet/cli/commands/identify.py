@@ -19,7 +19,7 @@ from mjfleet.fleet.ray_runtime import connect
 from mjfleet.fleet.workers import Workers
 from mjfleet.search.identification import report
 from mjfleet.search.identification.cfg import IdentifyCfg
-from mjfleet.search.identification.fit import Fitter
+from mjfleet.search.identification.fit import fit
 from mjfleet.search.identification.problem import Problem
 from mjfleet.search.identification.results import fitted_terms, latency_term, summarize, verdict
 from mjfleet.search.rounds import ROUNDS
@@ -64,9 +64,9 @@ def _job(config: dict[str, Any]) -> None:
         flush=True,
     )
     with folder.claimed(), searching(cfg, config, "identify", task.cfg.name, folder, workers) as rounds:
-        fit = Fitter(problem, rounds).run()
-        summary = summarize(problem, fit)
-        lines, sections = list(verdict(summary)), report.sections(problem, fit, summary)
+        found = fit(problem, rounds)
+        summary = summarize(problem, found)
+        lines, sections = list(verdict(summary)), report.sections(problem, found, summary)
         command = command_line("train", "--config-dir", folder.location, task="fitted")
         sections.append(
             Section("Training on it", "Each fitted term is drawn from its interval.", ["command"], [[command]])

@@ -70,6 +70,10 @@ def _keep_only_visuals(spec: mujoco.MjSpec) -> None:
     """Warp then takes any model that the pool does."""
     for element in [element for kind in _PHYSICS_ONLY for element in getattr(spec, kind)]:
         spec.delete(element)
+    for body in spec.bodies:
+        body.plugin.active = False
+    for plugin in [plugin for plugin in spec.plugins if ".sdf." not in plugin.plugin_name]:  # those make meshes
+        spec.delete(plugin)
     for geom in spec.geoms:
         geom.contype = geom.conaffinity = 0
         if geom.type == mujoco.mjtGeom.mjGEOM_SDF:  # which is drawn as its mesh

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -54,6 +55,8 @@ class Problem:
         self.labels = [*(label for term in self.terms for label in term.labels), "latency"]
         self.fits_delay = any(term.cfg.field in DELAYS for term in self.terms)
         self.timestep, self.window_s = scene.model.opt.timestep, cfg.window_s or (0.2 if self.space.floating else 1.0)
+        self.in_float64 = backend.name == "pool" and not any(item.law for item in scene.actuators)
+        """Whether all that a state passes through is. Control laws read float32."""
         self._take(read_logs(locations, scene, self.space))
         self.wound_up = wound_up_hinges(self.logs, scene.model)
         """The degrees of freedom that only a fit can tell to be in radians."""
@@ -68,7 +71,8 @@ class Problem:
         self.steps = np.full((len(self.windows), rows), np.nan)
         self.measured = np.full((len(self.windows), rows, len(self.space.columns)), np.nan)
         for steps, measured, window in zip(self.steps, self.measured, self.windows, strict=True):
-            steps[: len(window.steps)], measured[: len(window.steps)] = window.steps, window.log.states[window.rows]
+            own = window.log.states[window.rows]
+            steps[: len(window.steps)], measured[: len(own)] = window.steps, own
         arrays = [rows for log in logs for rows in (log.times, log.states, log.controls)]
         names = [term.name for term in self.terms]
         self._settings = digest(task_digest(self.task), names, self.cfg, self._backend, self._variant, *arrays)
@@ -88,6 +92,14 @@ class Problem:
             self.measured[windows],
         )
         return smaller
+
+    def handovers(self) -> list[tuple[int, int]]:
+        """The windows that begin where the one before them ends, each with that one's last row."""
+        return [
+            (number, len(before.steps) - 1)
+            for number, (before, window) in enumerate(pairwise(self.windows), start=1)
+            if before.log is window.log and before.rows.start + len(before.steps) - 1 == window.rows.start
+        ]
 
     def latency_s(self, units: np.ndarray) -> np.ndarray:
         return (self.cfg.latency_s or 0.0) + MAX_LATENCY_S * units[..., -1]

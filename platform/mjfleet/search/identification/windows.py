@@ -37,7 +37,7 @@ class Window:
     log: Log
     rows: slice
     steps: np.ndarray
-    """Of its rows, in physics steps from the first."""
+    """Of its rows, and of the next if there is one, in physics steps from the first."""
     start: np.ndarray
     """A first guess of the state there."""
     held: Schedule
@@ -52,14 +52,17 @@ def cut(logs: list[Log], space: StateSpace, window_s: float, timestep: float, le
         period = float(np.median(np.diff(log.times)))
         held, bridged = _held(log), _bridged(log, period)
         for stretch in np.split(np.arange(len(log.times)), np.flatnonzero(np.diff(log.times) > _GAP * period) + 1):
-            count = min(round(np.ptp(log.times[stretch]) / window_s), len(stretch) // (2 * _FEWEST_ROWS))
-            for rows in np.array_split(stretch, max(1, count)):
+            # Under a latency, the first rows follow controls that were never logged.
+            usable = stretch[log.times[stretch] >= log.times[stretch[0]] + lead_s]
+            count = min(round(len(usable) * period / window_s), len(usable) // (2 * _FEWEST_ROWS))
+            for rows in np.array_split(usable, max(1, count)):
                 posed = np.flatnonzero(np.isfinite(log.states[rows, : space.nq]).all(axis=1))
                 if len(posed) >= _FEWEST_ROWS:
                     span = slice(rows[posed[0]], rows[-1] + 1)
-                    first, last = log.times[span][[0, -1]]
+                    onward = slice(span.start, min(span.stop + 1, stretch[-1] + 1))
+                    first, last = log.times[onward][[0, -1]]
                     schedules = [_around(*item, first, last, lead_s, timestep) for item in (held, bridged)]
-                    steps = _in_steps(log.times[span] - first, timestep)
+                    steps = _in_steps(log.times[onward] - first, timestep)
                     windows.append(Window(log, span, steps, _first_guess(log, stretch, span.start, space), *schedules))
     require(
         len(windows) >= _FEWEST_WINDOWS,

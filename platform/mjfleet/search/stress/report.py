@@ -52,6 +52,8 @@ def stress_sections(found: dict[str, Any]) -> list[Section]:
 def _margin(margin: dict[str, Any]) -> str:
     if margin["holds_until"] == margin["to"]:
         return f"holds to {margin['to']:.3g}"
+    if margin["fails_at"] is None:
+        return f"holds to {margin['to']:.3g}, though not surely"
     beyond = f"beyond {margin['to']:.3g}"
     at, surely = (beyond if margin[key] is None else f"{margin[key]:.3g}" for key in ("fails_at", "surely_fails_at"))
     holds = "none" if margin["holds_until"] is None else f"{margin['holds_until']:.3g}"
