@@ -7,6 +7,7 @@ from pathlib import Path
 import psutil
 import pytest
 
+from arm_logs import hidden_values, simulate, write_log, write_task
 from helpers import ROOT, command, read_json, read_metrics
 
 QUICK = ("task=cartpole", "fleet.num_envs=8", "train.iterations=2", "logger=none")
@@ -73,6 +74,48 @@ def test_script_sends_the_tree_and_a_users_folder_and_the_outputs_outlive_the_jo
     result = head(submit, *evaluation, "--config-dir", own, f"run.dir={Path.cwd()}/out", http=True)
     assert result.returncode == 0, result.stdout
     assert [cell["measures"]["height"]["mean"] for cell in read_json("out/eval.json")["cells"]] == [5, 5]
+
+
+@pytest.mark.slow
+def test_searches_run_as_jobs(head, tree):
+    def submit(*arguments, folder):
+        job = ("ray", "job", "submit", "--working-dir", ".", "--runtime-env", "cluster/runtime_env.yaml", "--")
+        result = head(
+            *job,
+            "python",
+            "-m",
+            "mjfleet",
+            *arguments,
+            "logger=none",
+            f"run.dir={Path.cwd() / folder}",
+            http=True,
+            cwd=tree,
+        )
+        assert result.returncode == 0, result.stdout
+
+    submit("optimize", "experiment=putt_design", "optimize.generations=2", folder="best")
+    assert read_json("best/optimum.json")["gain"]["mean"] > 0
+    submit(
+        "eval",
+        f"checkpoint={Path.cwd()}/best",
+        "eval=stress",
+        "eval.stress.episodes=8",
+        "eval.episodes=2",
+        folder="out",
+    )
+    assert read_json("out/eval.json")["stress"]["terms"][0]["term"] == "grass"
+    truth = hidden_values(0)
+    log = Path(write_log("log.csv", simulate(truth, 0, 6.0))).absolute()
+    submit(
+        "identify",
+        "--config-dir",
+        Path(write_task()).absolute(),
+        "task=arm",
+        f"log={log}",
+        "terms=[damping,armature,payload]",
+        folder="fit",
+    )
+    assert read_json("fit/fit.json")["parameters"]["payload"]["value"] == pytest.approx(truth["payload"], rel=0.02)
 
 
 def test_plain_command_and_its_two_traps(head, tree):

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from concurrent.futures import Executor, Future
 from contextlib import contextmanager
 
 import numpy as np
@@ -13,7 +14,7 @@ from filelock import FileLock, Timeout
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from helpers import task, wiggle, zeros
+from helpers import ppo_learner, random_rollout, task, wiggle, zeros
 from mjfleet import BackendCfg, ConfigError, MlpPolicy, PpoCfg, RunError, Spaces, make_env
 from mjfleet.env.task import Task
 from mjfleet.learn.nn.networks import host_weights
@@ -167,6 +168,15 @@ def host_waits():
         yield waits
 
 
+class InThisThread(Executor):
+    def __init__(self, workers):
+        pass
+
+    def submit(self, work):
+        (future := Future()).set_result(work())
+        return future
+
+
 def test_the_counter_sees_each_kind_of_wait():
     x = torch.ones(3)
     with host_waits() as waits:
@@ -186,6 +196,16 @@ def test_a_step_waits_for_the_device_once(name):
             resets += env.step(action).endings is not None
         assert waits == ["numpy"]
     assert resets
+
+
+def test_an_update_waits_for_the_device_three_times():
+    spaces = Spaces({"actor": 5, "critic": 7}, 2)
+    learner, rollout = ppo_learner(PpoCfg(device="cpu"), 5, 7, 2), random_rollout(0, spaces)
+    rollout.extras["log_probs"] = torch.zeros_like(rollout.rewards)
+    with pytest.MonkeyPatch.context() as patch, host_waits() as waits:
+        patch.setattr("mjfleet.learn.ppo.ThreadPoolExecutor", InThisThread)  # the counter sees one thread
+        learner.update(rollout)
+    assert len(waits) == 3, waits
 
 
 @pytest.mark.slow

@@ -65,6 +65,22 @@ def test_browser_viewer_shows_the_worlds_side_by_side_plots_and_steers(runs, cli
     assert cli("play", f"checkpoint={runs}/lift", "worlds=2", f"port={free}")[0] == 0
 
 
+def test_browser_viewer_follows_the_ghost_and_what_the_policy_sees(cli, monkeypatch):
+    shown = []
+
+    def drive(viewer, seconds):
+        for _ in range(2):
+            for _ in range(12):
+                viewer.tick()
+            shown.append(viewer._seen.image.copy() if viewer._seen else viewer._scene._ghost_meshes[0][0].wxyz.copy())
+        viewer.server.stop()
+
+    monkeypatch.setattr(BrowserViewer, "run", drive)
+    for name in ("lift_depth", "go1_track"):
+        assert cli("play", f"task={name}", "policy=random", "worlds=1", "port=0")[0] == 0
+    assert shown[0].shape == (192, 256, 3) and (shown[0] != shown[1]).any() and (shown[2] != shown[3]).any()
+
+
 def test_native_viewer_without_a_display_says_what_else_there_is(runs, cli, monkeypatch):
     for name in ("DISPLAY", "WAYLAND_DISPLAY"):
         monkeypatch.delenv(name, raising=False)

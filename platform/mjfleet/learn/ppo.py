@@ -119,10 +119,6 @@ class Ppo(Learner):
             self.critic: Adam(self.critic, cfg.learning_rate, cfg.max_grad_norm),
         }
 
-    @property
-    def learning_rate(self) -> float:
-        return self._optimizers[self.policy].learning_rate
-
     def update(
         self, rollout: Rollout, lagged: bool = False, minibatches: Sequence[Tensor] | None = None
     ) -> dict[str, float]:
@@ -214,17 +210,20 @@ class Ppo(Learner):
             if self._forecast:
                 loss = loss + self._forecast.loss(inputs, actions[rows], changes[0][rows])
             gradient = self._gradient(policy, share * loss, kl)
-            divergences.append(kl.item())
+            divergences.append(kl.detach())
             self._adapt_learning_rate(divergences[-1])
             self._optimizers[policy].step(gradient)
             policy.bound_std()
         # Last, because the ratios above need the statistics that the actions were drawn under.
         policy.observe(observations, images, self.peers)
-        return {
-            "learn/kl": sum(divergences) / len(divergences),
-            "learn/learning_rate": self.learning_rate,
-            "learn/action_std": log_std.exp().mean().item(),
-        }
+        figures = [
+            torch.stack(divergences).double().mean(),
+            self._optimizers[policy].learning_rate,
+            log_std.exp().mean(),
+        ]
+        return dict(
+            zip(("learn/kl", "learn/learning_rate", "learn/action_std"), torch.stack(figures).tolist(), strict=True)
+        )
 
     def _fit_critic(
         self, observations: Tensor, images: Mapping[str, Tensor], returns: Tensor, minibatches: Minibatches
@@ -252,13 +251,13 @@ class Ppo(Learner):
         self.peers.sum(statistic, gradient)
         return gradient
 
-    def _adapt_learning_rate(self, kl: float) -> None:
-        target, rate = self.cfg.target_kl, self.learning_rate
-        if target is not None and kl > 2 * target:
-            rate = max(rate / 1.5, _LEARNING_RATES[0])
-        elif target is not None and 1e-5 < kl < target / 2:  # the first minibatch has no divergence to go by
-            rate = min(rate * 1.5, _LEARNING_RATES[1])
-        self._optimizers[self.policy].learning_rate = rate
+    def _adapt_learning_rate(self, kl: Tensor) -> None:
+        if (target := self.cfg.target_kl) is None:
+            return
+        kl, rate = kl.double(), self._optimizers[self.policy].learning_rate
+        lower, higher = (rate / 1.5).clamp_(min=_LEARNING_RATES[0]), (rate * 1.5).clamp_(max=_LEARNING_RATES[1])
+        calm = (kl > 1e-5) & (kl < target / 2)  # the first minibatch has no divergence to go by
+        rate.copy_(lower.where(kl > 2 * target, higher.where(calm, rate)))
 
 
 def advantages(rollout: Rollout, values: Tensor, final_values: Tensor, gamma: float, lam: float) -> Tensor:

@@ -76,6 +76,8 @@ class Samples:
 
 def with_shares(batches: list[Tensor], peers: Peers) -> Minibatches:
     """Weighted by each learner's share of a minibatch, their gradients add up to that of the whole."""
+    if peers.size == 1:
+        return [(rows, 1.0) for rows in batches]
     totals = torch.tensor([float(len(rows)) for rows in batches], device=batches[0].device)
     peers.sum(totals)
     return [(rows, len(rows) / total) for rows, total in zip(batches, totals.tolist(), strict=True)]

@@ -49,7 +49,11 @@ class BrowserViewer:
         for slider in self._sliders:
             slider.on_update(self._take_over)
         picture = playback.picture(world)
-        self._seen = None if picture is None else gui.add_image(enlarged(picture, *_PICTURE), "The policy sees", "png")
+        self._seen = (
+            None
+            if picture is None
+            else gui.add_image(enlarged(picture, *_PICTURE), label="The policy sees", format="png")
+        )
         self._plot = RewardPlot(gui, playback.reward_names, playback.dt) if playback.reward_names else None
         with gui.add_folder("Show", visible=bool(playback.markers(world))):
             self._others = gui.add_checkbox("Other worlds", True)

@@ -18,7 +18,7 @@ def verdict(summary: dict[str, Any]) -> list[str]:
         lines.append(f"They trained on different ranges. All ran under the task of {first['checkpoint']}.")
     if summary["episodes_per_cell"] == 1:
         lines.append("One episode a cell gives no interval for the return or a metric. Raise eval.episodes.")
-    lines += [*_weakest_clips(summary), *_paired(summary)]
+    lines += [*_weakest_clips(summary), *_stress(summary), *_paired(summary)]
     return lines + [_threshold(item) for item in summary["failures"][:_MAX_FAILURES]]
 
 
@@ -68,6 +68,14 @@ def _weakest_clips(summary: dict[str, Any]) -> Iterator[str]:
         failing = [entry for entry in summary["clips"] if entry["checkpoint"] == label and entry["failures_at_s"]]
         if weakest := min(failing, key=lambda entry: entry["measures"]["success"]["mean"], default=None):
             yield f"{label} fails most on the clip {weakest['clip']}: {describe_failures(weakest)}."
+
+
+def _stress(summary: dict[str, Any]) -> Iterator[str]:
+    if "stress" in summary and not summary["stress"]["findings"]:
+        yield "The stress test found no failure that repeats, within the terms' widest ranges."
+    for finding in summary.get("stress", {}).get("findings", [])[:1]:
+        success = format_estimate(finding["success"], "success")
+        yield f"Under the mildest failing condition of the stress test, it succeeds in {success}."
 
 
 def _by_training_range(inside: dict[str, Any], outside: dict[str, Any]) -> str:

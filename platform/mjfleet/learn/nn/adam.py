@@ -4,7 +4,6 @@ For networks this small, `torch.optim` spends longer in Python than on the arith
 torch's compiler, which adds a second to every start.
 """
 
-import math
 from typing import Any
 
 import torch
@@ -15,33 +14,38 @@ _BETAS, _EPSILON = (0.9, 0.999), 1e-8
 
 class Adam:
     def __init__(self, network: nn.Module, learning_rate: float, max_norm: float) -> None:
-        self.learning_rate, self._max_norm, self._steps = learning_rate, max_norm, 0
+        self._max_norm = max_norm
         self._parameters = [parameter for parameter in network.parameters() if parameter.requires_grad]
         self._weights = nn.utils.parameters_to_vector(self._parameters).detach()
         nn.utils.vector_to_parameters(self._weights, self._parameters)  # each is now a view of the vector
         self._mean, self._square = torch.zeros_like(self._weights), torch.zeros_like(self._weights)
+        # These are tensors, so that a step never waits for the device.
+        self.learning_rate = torch.tensor(learning_rate, dtype=torch.float64, device=self._weights.device)
+        self._steps, self._betas = torch.zeros_like(self.learning_rate), self.learning_rate.new_tensor(_BETAS)
 
     def gradient(self, loss: Tensor) -> Tensor:
         return torch.cat([part.flatten() for part in torch.autograd.grad(loss, self._parameters)])
 
     def step(self, gradient: Tensor) -> None:
         """A gradient that is not finite is passed over."""
-        if not math.isfinite(norm := torch.linalg.vector_norm(gradient).item()):
-            return
-        gradient = gradient * min(1.0, self._max_norm / (norm + 1e-6))
-        self._steps += 1
-        self._mean.lerp_(gradient, 1 - _BETAS[0])
-        self._square.lerp_(gradient.square(), 1 - _BETAS[1])
-        mean_share, square_share = (1 - beta**self._steps for beta in _BETAS)  # the rest is their start at zero
+        norm = torch.linalg.vector_norm(gradient).double()
+        sound = norm.isfinite()
+        gradient = gradient.where(sound, 0.0).mul_((self._max_norm / (norm + 1e-6)).clamp_(max=1).nan_to_num_())
+        self._steps += sound
+        mean_rate, square_rate = (sound * (1 - self._betas)).float()
+        self._mean.lerp_(gradient, mean_rate)
+        self._square.lerp_(gradient.square(), square_rate)
+        mean_share, square_share = 1 - self._betas ** self._steps.clamp(min=1)  # the rest is their start at zero
         deviation = (self._square / square_share).sqrt_().add_(_EPSILON)
-        self._weights.addcdiv_(self._mean, deviation, value=-self.learning_rate / mean_share)
+        self._weights.addcdiv_(self._mean * (sound * -self.learning_rate / mean_share), deviation)
 
     def state_dict(self) -> dict[str, Any]:
         """A copy, on the host."""
         mean, square = (moment.to("cpu", copy=True) for moment in (self._mean, self._square))
-        return {"learning_rate": self.learning_rate, "steps": self._steps, "mean": mean, "square": square}
+        return {"learning_rate": self.learning_rate.item(), "steps": int(self._steps), "mean": mean, "square": square}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.learning_rate, self._steps = state["learning_rate"], state["steps"]
+        self.learning_rate.fill_(state["learning_rate"])
+        self._steps.fill_(state["steps"])
         self._mean.copy_(state["mean"])
         self._square.copy_(state["square"])
