@@ -11,10 +11,12 @@ import mjfleet
 from mjfleet.bench.timing import Figure, interleave
 
 WORLDS = 256
+SPOILING = ("depth_noise", "depth_dropout", "camera_delay")
 
 
-def images(backend: str, data: str) -> None:
-    task = mjfleet.load_task("lift_depth", [f"+scene.sensors.wrist.data=[{data}]"])
+def images(backend: str, data: str, spoiled: bool) -> None:
+    left_out = [] if spoiled else [f"task.randomization.{name}=null" for name in SPOILING]
+    task = mjfleet.load_task("lift_depth", [f"+scene.sensors.wrist.data=[{data}]", *left_out])
     env = mjfleet.make_env(task, WORLDS, backend=mjfleet.BackendCfg(backend))
     env.reset()
     geoms = env.scene["wrist"].renderer.geoms
@@ -28,7 +30,7 @@ def images(backend: str, data: str) -> None:
         env.observations.images["actor/depth"].record(None)
 
     seconds = interleave({"ours": ours, "bare": partial(geoms.engine.run, bare)})
-    print(Figure.of(f"{backend}, {data}: images/s", "", [WORLDS / time for time in seconds["ours"]]))
+    print(Figure.of(f"{backend}, {data}{', with noise' * spoiled}: images/s", "", [WORLDS / time for time in seconds["ours"]]))
     print(Figure.ratio(f"{backend}, {data}: that rate / the bare renderer's", seconds["bare"], seconds["ours"]))
 
 
@@ -61,6 +63,7 @@ def rays(elevation: float) -> None:
 if __name__ == "__main__":
     torch.set_num_threads(1)
     for backend, data in [("pool", "depth"), ("warp", "depth"), ("pool", "depth,rgb,segmentation")]:
-        images(backend, data)
+        images(backend, data, spoiled=False)
+    images("pool", "depth", spoiled=True)
     for elevation in (0.0, -0.5, -1.5708):
         rays(elevation)

@@ -13,7 +13,7 @@ def camera_depth(env: Env, sensor: CameraSensor, far: float, near: float = 0.0) 
     """0 at `near` m and closer, and 1 at `far` and beyond. A pixel without a reading is 1 too."""
     require(0 <= near < far, "far must be beyond near, and near not negative")
     depth = sensor.depth[:, None]
-    return ((depth - near) / (far - near)).clamp_(0, 1).masked_fill_(depth == 0, 1.0)
+    return (depth.where(depth > 0, far) - near).div_(far - near).clamp_(0, 1)
 
 
 def camera_rgb(env: Env, sensor: CameraSensor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mjfleet.env.managers.history import History
-from mjfleet.env.random import Random
+from mjfleet.env.random import Random, to_normal
 from mjfleet.errors import require
 from mjfleet.scene.rotations import quat_from_rotvec
 from mjfleet.scene.sensors.camera import CameraSensor
@@ -16,6 +16,7 @@ from mjfleet.sim.queries import matrix_of
 if TYPE_CHECKING:
     from mjfleet.env.env import Env
 
+_TINY = 1e-7
 _OF_EACH_CAMERA = ("camera_pos", "camera_rot", "camera_fovy", "camera_delay")
 _OF_DEPTH = ("depth_noise", "depth_dropout")
 _OF_COLOR = ("body_color", "ground_color", "light_intensity", "light_rot")
@@ -105,11 +106,14 @@ class _Feed:
         return changes
 
     def _spoiled(self, depth: Tensor, ids: Tensor) -> Tensor:
-        pixels = depth[0].numel()
-        if "depth_noise" in self._drawn:
-            noise = self._random.normal(pixels, ids) * self._drawn["depth_noise"][ids, None]
-            depth = (depth * (1 + noise.view_as(depth))).clamp_(min=0)
+        """One draw decides both whether a pixel is missing, and its noise if it is not."""
+        if self._drawn.keys().isdisjoint(_OF_DEPTH):
+            return depth
+        draws = self._random.uniform(depth[0].numel(), ids).view_as(depth)
         if "depth_dropout" in self._drawn:
-            missing = self._random.fork("dropout").uniform(pixels, ids) < self._drawn["depth_dropout"][ids, None]
-            depth = depth.masked_fill(missing.view_as(depth), 0.0)
+            share = self._drawn["depth_dropout"][ids, None, None]
+            depth = depth * (draws > share)
+            draws = draws.sub_(share).div_((1 - share).clamp(min=_TINY)).clamp_(_TINY, 1 - _TINY)
+        if "depth_noise" in self._drawn:
+            depth = to_normal(draws).mul_(self._drawn["depth_noise"][ids, None, None]).add_(1).clamp_(min=0).mul_(depth)
         return depth

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from mjfleet.env.env import Env
     from mjfleet.env.managers.observations import ObservationTermCfg
 
+_LARGEST = torch.finfo(torch.float16).max
+
 
 class ImageTerm:
     """It keeps its shape, as bytes if it gives those and else as float16. Earlier steps become further channels."""
@@ -36,9 +38,9 @@ class ImageTerm:
     def record(self, ids: Tensor | None) -> Tensor:
         """Add a step for all worlds, or start the history of `ids`. Returns which of them were not finite."""
         rows = slice(None) if ids is None else ids
-        frame = self.compute()[rows].to(self.dtype)
-        self.broken[rows] = broken = ~frame.flatten(1).isfinite().all(dim=1)
-        frame = frame.masked_fill(broken[:, None, None, None], 0)
+        frame = self.compute()[rows]
+        self.broken[rows] = broken = ~(frame.flatten(1).abs().amax(dim=1).float() < _LARGEST)  # true for NaN too
+        frame = frame.to(self.dtype, copy=True).masked_fill_(broken[:, None, None, None], 0)
         if ids is None:
             self._history.push(frame)
         else:

@@ -16,6 +16,7 @@ _LEFT_OUT = 5  # every so many windows
 _THINNED, _FEW = 4, 5  # the rough fit takes every so many windows, and at least about so many
 _MAX_PASSES, _MAX_EVALUATIONS, _GUESSES = 10, 8, 4
 _STRAIGHT = 3e-3  # of a range: a step over which the errors are as good as linear
+_NEARLY_STRAIGHT = 0.02  # a step that needs no trial, unless there are contacts
 _SIGNIFICANT = 5.0  # deviations
 
 
@@ -119,8 +120,13 @@ class _Descent:
         for _ in range(passes):
             if self._is_near():
                 return True
-            self.solve()
-            self._end_pass(self.raw)
+            nearby = self.after_linear_step()
+            if np.abs(nearby - self.units).max() < _NEARLY_STRAIGHT and not self._problem.space.floating:
+                self.units = nearby
+                self._end_pass(self.errors.raw(nearby[None]))
+            else:
+                self.solve()
+                self._end_pass(self.raw)
         return self._is_near()
 
     def solve(self) -> None:
