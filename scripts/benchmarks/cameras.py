@@ -30,7 +30,11 @@ def images(backend: str, data: str, spoiled: bool) -> None:
         env.observations.images["actor/depth"].record(None)
 
     seconds = interleave({"ours": ours, "bare": partial(geoms.engine.run, bare)})
-    print(Figure.of(f"{backend}, {data}{', with noise' * spoiled}: images/s", "", [WORLDS / time for time in seconds["ours"]]))
+    print(
+        Figure.of(
+            f"{backend}, {data}{', with noise' * spoiled}: images/s", "", [WORLDS / time for time in seconds["ours"]]
+        )
+    )
     print(Figure.ratio(f"{backend}, {data}: that rate / the bare renderer's", seconds["bare"], seconds["ours"]))
 
 
