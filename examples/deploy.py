@@ -163,6 +163,8 @@ def observe(
             return np.array([np.sin(angle), np.cos(angle)])
         case "last_action":
             return last_action
+        case "command_value" if command is None:
+            sys.exit("give FORWARD SIDEWAYS TURN")
         case "command_value":
             return command
         case func if func.startswith("motion_"):
@@ -205,7 +207,7 @@ def walk(policy_file: str, scene_file: str, command: np.ndarray | str | None, se
     # A recurrent policy's memory. It is zero whenever the robot starts anew.
     memory = {"state": np.zeros((1, size), np.float32)} if (size := metadata.get("state_size")) else {}
     steps = round(seconds / metadata["control_period"])
-    if ("motion" in metadata) == isinstance(command, np.ndarray):
+    if isinstance(command, np.ndarray if "motion" in metadata else str):
         sys.exit("give a clip's name or nothing" if "motion" in metadata else "give FORWARD SIDEWAYS TURN")
     if "motion" in metadata:
         command = Reference(metadata["motion"], command)

@@ -32,6 +32,26 @@ def quadruped(foot=BALL_FOOT, root=""):
     return f'<body name="trunk" pos="0 0 1" {root}><freejoint/>{trunk}{legs}</body>'
 
 
+def quadruped_urdf():
+    def link(name, mass, size, z=0.0):
+        inertia = f'<inertia ixx="{mass / 100}" iyy="{mass / 100}" izz="{mass / 100}" ixy="0" ixz="0" iyz="0"/>'
+        shape = f'<collision><origin xyz="0 0 {z}"/><geometry><box size="{size}"/></geometry></collision>'
+        inertial = f'<inertial><origin xyz="0 0 {z}"/><mass value="{mass}"/>{inertia}</inertial>'
+        return f'<link name="{name}">{inertial}{shape}</link>'
+
+    def joint(parent, child, place):
+        ends = f'<parent link="{parent}"/><child link="{child}"/><origin xyz="{place}"/><axis xyz="0 1 0"/>'
+        limit = '<limit lower="-2.5" upper="2.5" effort="25" velocity="20"/>'
+        return f'<joint name="{child}_joint" type="revolute">{ends}{limit}</joint>'
+
+    parts = [link("trunk", 6, ".4 .15 .1")]
+    for name, (x, y) in CORNERS.items():
+        parts += [link(f"{name}_{bone}", 0.5, ".03 .03 .2", -0.1) for bone in ("thigh", "shin")]
+        parts += [joint("trunk", f"{name}_thigh", f"{0.18 * x} {0.12 * y} 0")]
+        parts += [joint(f"{name}_thigh", f"{name}_shin", "0 0 -.2")]
+    return f'<robot name="dog">{"".join(parts)}</robot>'
+
+
 def motors(gear):
     joints = [f"{name}_{joint}" for name in CORNERS for joint in ("roll", "hip", "knee")]
     return (

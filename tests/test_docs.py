@@ -3,6 +3,8 @@
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -10,6 +12,7 @@ import torch
 
 import mjfleet
 from helpers import GO1_POLICY, ROOT, read_metrics, run_for
+from made_robots import quadruped_urdf
 from robot_files import write
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -101,6 +104,17 @@ def test_quick_commands_run(page, cli):
             command[1] = str(next(Path("runs").rglob("metrics.jsonl")).parent)
         code, output = cli(*command, *SMALLER.get(command[0], "").split())
         assert code == 0 or (command[0] == "play" and "libosmesa6" in output), (command, output)
+
+
+def test_tutorial_runs_from_a_urdf_to_the_example(cli):
+    write("robots/dog.urdf", quadruped_urdf())
+    smaller = SMALLER | {"eval": f"{SMALLER['eval']} eval.stress.episodes=4", "check": "fleet.num_envs=8"}
+    *commands, example = (shlex.split(line) for block in blocks("tutorial.md", "sh") for line in block.splitlines())
+    for _, command, *keys in commands:
+        code, output = cli(command, *keys, *smaller.get(command, "").split())
+        assert code == 0 or (command == "play" and "libosmesa6" in output), (command, output)
+    result = subprocess.run([sys.executable, ROOT / example[1], *example[2:]], capture_output=True, text=True)
+    assert "After 6 s the robot is at" in result.stdout, result.stderr
 
 
 def test_actuator_network_of_the_manual_drives_its_joint():

@@ -289,7 +289,8 @@ def test_bad_cameras_are_refused(camera, message):
 
 
 @pytest.mark.parametrize(
-    ("field", "message"), [("light_intensity", "no term or camera of the task applies"), ("depth_dropout", "rise to 2")]
+    ("field", "message"),
+    [("light_intensity", "applies light_intensity, and no camera"), ("depth_dropout", "rise to 2")],
 )
 def test_bad_randomization_is_refused(field, message):
     with pytest.raises(mjfleet.ConfigError, match=message):

@@ -139,7 +139,9 @@ def test_head_without_a_gpu_films_an_episode_that_a_gpu_actor_replays(command, c
     filmed, submit = [], InlineWorker.submit
     monkeypatch.setattr(InlineWorker, "submit", on_stand_in)
     monkeypatch.setattr("mjfleet.fleet.ray_runtime.local_capacity", lambda: Capacity(2, gpus=1))
-    monkeypatch.setattr("mjfleet.viewing.video.write_video", lambda model, qpos, dt, path: filmed.append(qpos))
+    monkeypatch.setattr(
+        "mjfleet.viewing.video.write_video", lambda model, qpos, dt, path, **overlays: filmed.append(qpos)
+    )
     own = {"train": ("task=cartpole", "train.iterations=1", "eval.every=1"), "eval": (f"checkpoint={GO1_POLICY}",)}
     shared = ("backend=warp", "fleet=inline", "fleet.num_envs=4", "logger=none", "task.episode_length_s=0.2")
     code, output = cli(command, *own[command], *shared, "eval.episodes=2", "eval.video=true", "run.dir=out")

@@ -100,11 +100,7 @@ def test_run_resumes_without_its_cache_and_evaluates_the_held_out_object(cli, ca
 
 def test_our_hand_reaches_where_the_allegro_does_and_the_allegro_takes_its_place(robots, monkeypatch):
     monkeypatch.setenv("MENAGERIE_ROOT", str(robots))
-    file = (
-        f"+scene.entities.robot.file={robots}/wonik_allegro/allegro_right.xml",
-        "scene.entities.robot.menagerie=null",
-    )
-    ours, theirs = (mjfleet.make_env(task("hand_rotate", *FEW, *more), 2) for more in ((), ("scene=allegro", *file)))
+    ours, theirs = (mjfleet.make_env(task("hand_rotate", *FEW, *more), 2) for more in ((), ("scene=allegro",)))
     pose, places = np.random.default_rng(0).uniform(0.3, 0.45, 16), []
     for model in (ours.scene.model, theirs.scene.model):
         data = mujoco.MjData(model)

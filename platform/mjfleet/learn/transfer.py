@@ -76,7 +76,7 @@ def _fit(name: str, network: Network, stored: Weights, inputs: Match, outputs: M
     sizes = [[len(x) for key, x in state.items() if re.fullmatch(r"trunk.*bias", key)] for state in (stored, own)]
     encoders = [{key: x.shape for key, x in state.items() if key.startswith("encoders.")} for state in (stored, own)]
     if encoders[0] != encoders[1]:
-        raise _Misfit("it has other images, or other image_features, than this run's")
+        raise _Misfit("it has other images than this run's")
     if own.keys() != stored.keys() or sizes[0] != sizes[1]:
         raise _Misfit(f"its hidden layers are {sizes[0]}, and this run's {sizes[1]}")
     if not len(inputs.new) or (outputs and not len(outputs.new)):

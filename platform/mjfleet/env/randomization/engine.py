@@ -152,7 +152,7 @@ class Randomizer:
                 sampler.apply(values, values.new_full((1, 1, 1), end))
             extremes[slot] = torch.cat(after)
             with within(f"task.randomization.{name}"):
-                require(slot not in self._unread, f"no term or camera of the task applies {cfg.field}")
+                require(slot not in self._unread, f"no term of the task applies {cfg.field}, and no camera")
                 require(cfg.operation != "scale" or sampler.selected(before).any(), "it scales a value that is 0")
                 lowest = sampler.selected(extremes[slot].amin(dim=0, keepdim=True))
                 must_exceed = parameter.positive & (sampler.selected(nominal).amax(dim=0, keepdim=True) > 0)

@@ -9,6 +9,8 @@ from torch import Tensor, nn
 from mjfleet.learn.nn.normalizer import Normalizer
 from mjfleet.learn.peers import Peers
 
+FEATURES = 64  # of each image
+
 _CHANNELS = (16, 32)  # of the first layer, and of all later ones
 _LAST_SIDE = 8  # pixels. Each layer halves the image, until it is no larger than this
 
@@ -23,7 +25,7 @@ class ImageSpace(NamedTuple):
 class Encoder(nn.Module):
     """It does not pool, since where a thing is matters more to a robot than what it is."""
 
-    def __init__(self, space: ImageSpace, features: int, activation: type[nn.Module], device: torch.device) -> None:
+    def __init__(self, space: ImageSpace, activation: type[nn.Module], device: torch.device) -> None:
         super().__init__()
         channels, *sides = space.shape
         self._unit = 1 / 255 if space.dtype == "uint8" else 1.0
@@ -32,8 +34,8 @@ class Encoder(nn.Module):
             more = _CHANNELS[bool(self.layers)]
             self.layers.extend([nn.Conv2d(channels, more, 3, stride=2, padding=1, device=device), activation()])
             channels, sides = more, [math.ceil(side / 2) for side in sides]
-        self.layers.extend([nn.Flatten(), nn.Linear(channels * math.prod(sides), features, device=device)])
-        self.layers.append(nn.LayerNorm(features, elementwise_affine=False))  # to the size of normalized vectors
+        self.layers.extend([nn.Flatten(), nn.Linear(channels * math.prod(sides), FEATURES, device=device)])
+        self.layers.append(nn.LayerNorm(FEATURES, elementwise_affine=False))  # to the size of normalized vectors
 
     def forward(self, images: Tensor) -> Tensor:
         """From (rows, channels, height, width) to (rows, features)."""

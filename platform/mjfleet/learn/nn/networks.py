@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from mjfleet.config import plain
 from mjfleet.errors import require
-from mjfleet.learn.nn.encoder import Encoder, ImageSpace
+from mjfleet.learn.nn.encoder import FEATURES, Encoder, ImageSpace
 from mjfleet.learn.nn.normalizer import Normalizer
 from mjfleet.learn.peers import Peers
 
@@ -27,12 +27,10 @@ class NetworkCfg:
     recurrent: Literal["gru", "lstm"] | None = None
     """For a policy: a layer of memory, whose output the perceptron gets beside the observations."""
     recurrent_size: int = 64
-    image_features: int = 64
-    """How many numbers the encoder of each image gives, if its group has images."""
 
     def __post_init__(self) -> None:
         require(all(size > 0 for size in self.hidden), "hidden sizes must be positive")
-        require(self.recurrent_size > 0 < self.image_features, "recurrent_size and image_features must be positive")
+        require(self.recurrent_size > 0, "recurrent_size must be positive")
         require(self.recurrent or self.recurrent_size == NetworkCfg.recurrent_size, "recurrent_size needs recurrent")
 
     @property
@@ -42,9 +40,7 @@ class NetworkCfg:
 
     def settings(self) -> dict[str, Any]:
         """The keys that apply, as plain data."""
-        idle = ("recurrent", "recurrent_size") * (not self.recurrent)
-        idle += ("image_features",) * (self.image_features == NetworkCfg.image_features)
-        return {key: value for key, value in plain(self).items() if key not in idle}
+        return {key: value for key, value in plain(self).items() if self.recurrent or not key.startswith("recurrent")}
 
 
 class Network(nn.Module):
@@ -67,12 +63,11 @@ class Network(nn.Module):
         """The perceptron reads the normalized inputs, the images' features, and then `extra` more."""
         super().__init__()
         self.images = dict(images or {})
-        require(self.images or cfg.image_features == NetworkCfg.image_features, "image_features needs an image to read")
-        self.encoded_size = inputs + len(self.images) * cfg.image_features
+        self.encoded_size = inputs + len(self.images) * FEATURES
         sizes = (self.encoded_size + extra, *cfg.hidden)
         self.normalizer = Normalizer(inputs, device)
         self.encoders = nn.ModuleList(
-            Encoder(space, cfg.image_features, ACTIVATIONS[cfg.activation], device) for space in self.images.values()
+            Encoder(space, ACTIVATIONS[cfg.activation], device) for space in self.images.values()
         )
         self.trunk = nn.Sequential()
         for width_in, width_out in pairwise(sizes):

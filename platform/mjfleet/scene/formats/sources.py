@@ -1,6 +1,7 @@
 """From a model's config to its spec."""
 
 import inspect
+import logging
 import re
 import zipfile
 from pathlib import Path
@@ -16,6 +17,8 @@ from mjfleet.scene.formats.xacro import expand, has_macros
 from mjfleet.text import read_text
 
 MAX_UNZIPPED = 8 * 2**30  # bytes
+
+log = logging.getLogger(__name__)
 
 
 def read_model(source: ModelCfg) -> mujoco.MjSpec:
@@ -93,9 +96,13 @@ def _menagerie_file(name: str) -> Path:
     if entry and entry not in robot.entry_names:
         raise unknown(f"file of {robot_name}", entry, robot.entry_names)
     try:
-        return robot.xml(entry or robot.default_model)
+        file = robot.xml(entry or robot.default_model)
     except (menagerie.MenagerieError, OSError) as error:
         raise ConfigError(
             f"cannot get {robot_name} from MuJoCo Menagerie: {error}\nTo use a local copy, set MENAGERIE_ROOT to "
             f"the folder that holds {robot_name}/, or give the model as `file`."
         ) from error
+    if not file.exists() and len(others := list(file.parent.glob("*.xml"))) == 1:  # a local copy may rename its model
+        log.warning("%s has no %s, so its only model is used: %s.", file.parent, file.name, others[0].name)
+        return others[0]
+    return file

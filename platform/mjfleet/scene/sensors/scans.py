@@ -130,7 +130,8 @@ class RayCastSensorCfg(_Mounted):
         for number, (point, up, around) in enumerate(rays):
             site = body.add_site(name=f"{name}:{number}", pos=np.add(self.pos, [*point, 0]), group=5)
             mujoco.mju_quatZ2Vec(site.quat, [np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)])
-            if spec.hfields:  # over which the renderer casts them
+            if spec.hfields:  # the renderer casts it. A free sensor keeps its place, which stored snapshots have
+                spec.add_sensor(name=site.name, type=mujoco.mjtSensor.mjSENS_CLOCK)
                 continue
             spec.add_sensor(
                 name=site.name,

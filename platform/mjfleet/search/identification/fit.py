@@ -48,6 +48,7 @@ def fit(problem: Problem, rounds: Rounds) -> Fit:
     converged = descent.converge(_MAX_PASSES)
     if problem.cfg.latency_s is None and not problem.fits_delay and descent.latency_shows():
         descent.free[-1] = True
+        descent.solve_for_each_reading_of_gaps()  # since a held control looks like a late one
         converged = descent.converge(_MAX_PASSES)
     checked = descent.after_linear_step() if converged else descent.units
     before, after = (descent.errors.simulate(units)[:, 0] for units in (None, checked[None]))
@@ -68,18 +69,13 @@ def fit(problem: Problem, rounds: Rounds) -> Fit:
 def _rough_fit(problem: Problem, rounds: Rounds) -> "_Descent":
     """Most steps are far from the answer, and need few windows."""
     neutral = np.concatenate([*(term.units(term.neutral) for term in problem.terms), [0.0]])
-    descent, outcomes = _Descent(problem, rounds, neutral, False, np.ones(len(problem.windows), dtype=bool)), []
+    descent = _Descent(problem, rounds, neutral, False, np.ones(len(problem.windows), dtype=bool))
     errors = descent.errors
     errors.linearize(neutral)
     guesses = np.vstack([neutral, np.full_like(neutral, 0.5), qmc.Sobol(len(neutral), seed=0).random(_GUESSES)])
     guesses *= descent.free
     descent.units = guesses[np.square(errors.projected(errors.raw(guesses))).sum(axis=(0, 1)).argmin()]
-    # Rows may be far apart because the controller was late, or because some were lost. The better fit decides.
-    for bridged in (False, True)[: 1 + problem.lost_rows]:
-        errors.bridged = bridged
-        descent.solve()
-        outcomes.append((float(np.square(descent.linear(descent.units)[0]).sum()), descent.units, bridged))
-    _, descent.units, errors.bridged = min(outcomes, key=lambda outcome: outcome[0])
+    descent.solve_for_each_reading_of_gaps()
     errors.reweigh(descent.raw)
     return descent
 
@@ -144,6 +140,15 @@ class _Descent:
         )
         self.units = self._with_free(found.x)
 
+    def solve_for_each_reading_of_gaps(self) -> None:
+        """Rows may be far apart because the controller was late, or because some were lost. The better fit decides."""
+        outcomes = []
+        for bridged in (False, True)[: 1 + self._problem.lost_rows]:
+            self.errors.bridged = bridged
+            self.solve()
+            outcomes.append((float(np.square(self.linear(self.units)[0]).sum()), self.units, bridged))
+        _, self.units, self.errors.bridged = min(outcomes, key=lambda outcome: outcome[0])
+
     def after_linear_step(self) -> np.ndarray:
         """Gauss-Newton within the ranges. It needs no further replay."""
         (errors, slopes), present = self.linear(self.units), self.units[self.free]
@@ -155,9 +160,9 @@ class _Descent:
         """Whether one Gauss-Newton step would take it clearly above zero. If not, it would only blur the others."""
         errors, slopes = self.linear(self.units)
         slopes = np.concatenate([slopes, self.linear(self.units, ~self.free)[1]], axis=2)
-        spread = uncertainty_of(errors, slopes, 0.68)
-        step = -(spread.covariance @ np.einsum("wnp,wn->p", slopes, errors))[-1]
-        return bool(step > max(_SIGNIFICANT * spread.half_widths[-1], 0.02 * self._problem.timestep / MAX_LATENCY_S))
+        covariance = uncertainty_of(errors, slopes, 0.68).covariance
+        step = -(covariance @ np.einsum("wnp,wn->p", slopes, errors))[-1]
+        return bool(step > max(_SIGNIFICANT * covariance[-1, -1] ** 0.5, 0.02 * self._problem.timestep / MAX_LATENCY_S))
 
     def _end_pass(self, raw: np.ndarray) -> None:
         self._passes += 1

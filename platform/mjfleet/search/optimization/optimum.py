@@ -49,20 +49,14 @@ def optimize(scorer: Scorer) -> Optimum:
         raise RunError("every finalist diverged in some episode; `mjfleet check` names the cause")
     winner = finalists[np.nanargmin(scores)]
     best, start = scorer.samples([winner, scorer.start], cfg.final_episodes, "fresh")
-    sound = np.isfinite(best + start)
-    estimates = {"best": best[sound], "start": start[sound], "gain": (best - start)[sound]}
-    summary = {"task": scorer.matrix.task.cfg.name, "measure": cfg.measure, "goal": cfg.goal}
-    return Optimum(
-        winner,
-        summary
-        | {name: mean_interval(values, _CONFIDENCE).estimate() for name, values in estimates.items()}
-        | {
-            "body": scorer.describe(winner),
-            "diverged": int((~sound).sum()),
-            "episodes": scorer.trials.episodes,
-            "history": history,
-        },
-    )
+    if np.isnan(best).all():
+        raise RunError("the winner diverged on every fresh seed; `mjfleet check` names the cause")
+    samples = {"best": best, "start": start, "gain": best - start}
+    sound = {name: values[np.isfinite(values)] for name, values in samples.items()}
+    summary: dict[str, Any] = {"task": scorer.matrix.task.cfg.name, "measure": cfg.measure, "goal": cfg.goal}
+    summary |= {name: mean_interval(x, _CONFIDENCE).estimate() if len(x) else None for name, x in sound.items()}
+    counts = {"diverged": int(np.isnan(best).sum()), "episodes": scorer.trials.episodes}
+    return Optimum(winner, summary | counts | {"body": scorer.describe(winner), "history": history})
 
 
 def checkpoint_of(scorer: Scorer, optimum: Optimum, config: dict[str, Any]) -> Checkpoint:
@@ -88,10 +82,14 @@ def _values(scorer: Scorer, optimum: Optimum) -> dict[str, list[float]]:
 
 
 def verdict(summary: dict[str, Any]) -> list[str]:
-    best, start = (format_estimate(summary[key], summary["measure"]) for key in ("best", "start"))
-    gain = format_estimate(summary["gain"], summary["measure"], signed=True)
-    lines = [f"On fresh seeds, the best has a {summary['measure']} of {best}, and the start {start}: {gain}."]
-    return lines + [f"{summary['diverged']} episodes diverged, and are left out."] * bool(summary["diverged"])
+    measure = summary["measure"]
+    lines = [f"On fresh seeds, the best has a {measure} of {format_estimate(summary['best'], measure)}."]
+    if summary["gain"]:
+        start, gain = format_estimate(summary["start"], measure), format_estimate(summary["gain"], measure, signed=True)
+        lines.append(f"The start has {start}, so the difference is {gain}.")
+    return lines + [f"The best diverged in {summary['diverged']} episodes, which are left out."] * bool(
+        summary["diverged"]
+    )
 
 
 def sections(summary: dict[str, Any]) -> list[Section]:
