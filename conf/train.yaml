@@ -11,5 +11,7 @@ defaults:
   - scene: null # chosen by the task
   - variants: null # likewise
   - task: go1_flat
+  - preset: null
+  - optional preset/by_task: ${preset}_${task}
   - experiment: null
   - _self_

@@ -1,8 +1,11 @@
 """What the benchmark runs and reports. Nothing here depends on a timing."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
+import yaml
 
 import mjfleet
 from helpers import read_json, settings, task, wiggle
@@ -47,6 +50,17 @@ def test_bench_prints_a_table_and_writes_json(cli):
     figures = {figure["name"]: figure for figure in read_json("new/bench.json")["figures"]}
     assert {"collection / raw physics", "4 x 4 height scan of 6 worlds, loop / batched"} < figures.keys()
     assert all(name in output and 0 < item["low"] <= item["median"] <= item["high"] for name, item in figures.items())
+
+
+def test_bench_writes_one_table_to_send(cli):
+    small = ("fleet=inline", "fleet.num_envs=4", "turns=2", "warm_up=1")
+    code, output = cli("bench", "task=cartpole", "preset=gpu", *small, "out=bench.md")
+    assert code == 0, output
+    table, settings = Path("bench.md").read_text().split("\n\n")
+    assert len(table.splitlines()) == 9 and "| whole training / raw physics | " in table
+    about = yaml.safe_load(settings)
+    assert "warp on" in about["setting"] and about["algo"]["steps"] == 16
+    assert about["versions"]["torch"] == torch.__version__ and "cores of" in about["hardware"]
 
 
 @pytest.mark.parametrize(

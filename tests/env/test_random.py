@@ -23,7 +23,7 @@ def test_draws_are_uniform_and_unrelated_along_every_counter():
     def draw(seed=0, shift=0, episode=0, step=0, name="a"):
         ids = torch.arange(5000) + shift
         keys = random.episode_keys(torch.full_like(ids, seed), ids, torch.full_like(ids, episode))
-        return random.uniform(keys + step * random._GAMMA, random.salts(name, 4, torch.device("cpu"))).numpy()
+        return random.uniform(keys + step * random.GAMMA, random.salts(((name, 4),), torch.device("cpu"))).numpy()
 
     base = draw()
     assert base.min() > 0 and base.max() < 1

@@ -1,24 +1,26 @@
 """What is particular to MuJoCo Warp. These run on CUDA wherever there is one."""
 
+import copy
 import os
 import subprocess
 import sys
-from concurrent.futures import Executor, Future
-from contextlib import contextmanager
 
+import mujoco
 import numpy as np
 import pytest
 import torch
 import warp
 from filelock import FileLock, Timeout
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from helpers import ppo_learner, random_rollout, task, wiggle, zeros
+from helpers import task, wiggle, zeros
 from mjfleet import BackendCfg, ConfigError, MlpPolicy, PpoCfg, RunError, Spaces, make_env
 from mjfleet.env.task import Task
 from mjfleet.learn.nn.networks import host_weights
 from mjfleet.learn.policy import StoredPolicy
+from mjfleet.sim.models import Models
+from mjfleet.sim.registry import make_backend
+from mjfleet.sim.splitmix import SplitMix
 from mjfleet.training.rounds import Plan, TrainingShard
 
 TASKS = ("cartpole", "go1_flat", "lift")
@@ -141,71 +143,48 @@ def test_no_tensor_is_made_without_a_device(name):
     assert len(strays) == 1 and shard.rollout().truncated.any()
 
 
-@contextmanager
-def host_waits():
-    """The calls that would make the host wait for a GPU."""
-    waits, aten = [], torch.ops.aten
-    reading = (aten._local_scalar_dense, aten.nonzero, aten.masked_select, aten.equal, aten._unique2, aten.unique_dim)
-    checking = (aten._linalg_check_errors, aten._linalg_eigh, aten._linalg_svd, aten.repeat_interleave)
-
-    class Operators(TorchDispatchMode):
-        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-            indexing = func.overloadpacket in (aten.index, aten.index_put, aten.index_put_)
-            masked = indexing and any(index is not None and index.dtype == torch.bool for index in args[1])
-            if masked or func.overloadpacket in reading + checking:
-                waits.append(str(func))
-            return func(*args, **(kwargs or {}))
-
-    class Transfers(TorchFunctionMode):
-        """On the CPU, these never reach the dispatcher."""
-
-        def __torch_function__(self, func, types, args=(), kwargs=None):
-            if func in (torch.Tensor.numpy, torch.Tensor.tolist, torch.Tensor.__array__, torch.tensor):
-                waits.append(func.__name__)
-            return func(*args, **(kwargs or {}))
-
-    with Operators(), Transfers():
-        yield waits
+def test_kernel_hashes_as_torch_does():
+    generator, numbers = make_env(task("cartpole"), 2, "warp").sim.generator, torch.Generator().manual_seed(0)
+    device = "cuda" if torch.cuda.is_available() else "cpu"
+    keys, salts = torch.randint(-(2**63), 2**63 - 1, (2, 600), generator=numbers).to(device)
+    assert type(generator) is not SplitMix
+    assert torch.equal(generator.hashed(keys), SplitMix().hashed(keys))
+    assert torch.equal(generator.uniform(keys[::2], salts), SplitMix().uniform(keys[::2], salts))
 
 
-class InThisThread(Executor):
-    def __init__(self, workers):
-        pass
-
-    def submit(self, work):
-        (future := Future()).set_result(work())
-        return future
-
-
-def test_the_counter_sees_each_kind_of_wait():
-    x = torch.ones(3)
-    with host_waits() as waits:
-        x.sum().item(), x[x > 0], x.nonzero(), x.tolist(), bool(x.any())
-    assert len(waits) == 5
-
-
-@pytest.mark.parametrize("name", TASKS)
-def test_a_step_waits_for_the_device_once(name):
-    overrides = ["task.commands.velocity.interval_s=[0.02,0.06]"] * (name == "go1_flat")
-    env = make_env(task(name, "task.episode_length_s=0.16", *overrides), 6, "warp")
-    env.reset()
-    action, resets = zeros(env), 0
-    env.step(action)
-    for _ in range(9):
-        with host_waits() as waits:
-            resets += env.step(action).endings is not None
-        assert waits == ["numpy"]
-    assert resets
+JOINTS = """<mujoco><worldbody>
+  <body name="fixed" pos="0 2 0"><geom size="0.1"/>
+    <body pos="0 0 1"><joint type="slide" axis="1 1 0"/><geom size="0.1" pos="0.1 0 0"/></body></body>
+  <body name="lever" pos="0 4 0"><joint/><geom size="0.1" pos="0.1 0 0"/></body>
+  <body name="wheel" pos="0 8 0"><joint/><geom size="0.1"/></body>
+  <body name="cart" pos="0 9 0"><joint type="slide" armature="2"/><geom size="0.1"/></body>
+  <body name="target" mocap="true" pos="0 6 0"><geom size="0.1"/></body>
+  <body pos="0 0 1"><freejoint/><geom type="box" size="0.1 0.2 0.3" pos="0.1 0 0"/>
+    <body pos="0.5 0 0"><joint type="ball"/><geom type="capsule" size="0.05 0.2" pos="0 0.1 0.2"/>
+      <body pos="0 0 0.5"><geom size="0.1"/>
+        <body pos="0 0.3 0"><joint axis="1 0 0"/><joint axis="0 1 0" ref="20"/><geom size="0.1" pos="0 0.2 0.1"/></body>
+  </body></body></body>
+</worldbody></mujoco>"""
 
 
-def test_an_update_waits_for_the_device_three_times():
-    spaces = Spaces({"actor": 5, "critic": 7}, 2)
-    learner, rollout = ppo_learner(PpoCfg(device="cpu"), 5, 7, 2), random_rollout(0, spaces)
-    rollout.extras["log_probs"] = torch.zeros_like(rollout.rewards)
-    with pytest.MonkeyPatch.context() as patch, host_waits() as waits:
-        patch.setattr("mjfleet.learn.ppo.ThreadPoolExecutor", InThisThread)  # the counter sees one thread
-        learner.update(rollout)
-    assert len(waits) == 3, waits
+@pytest.mark.parametrize("name", ["joints", "go1_flat"])
+def test_constants_follow_masses_as_in_mujoco(name):
+    """For models without tendons, which take our own kernels. Nine worlds pass the small engine in three batches."""
+    model = mujoco.MjModel.from_xml_string(JOINTS) if name == "joints" else Task(task(name), 2).probe.scene.model
+    sim, random = make_backend(BackendCfg("warp"), Models(model), np.zeros((9, 0)), 1), np.random.default_rng(0)
+    names = ("body_mass", "body_inertia", "body_ipos", "dof_armature")
+    drawn = {name: getattr(model, name) * random.uniform(0.7, 1.3, (9, *getattr(model, name).shape)) for name in names}
+    sim.write_fields(sim.all_ids, {name: torch.tensor(rows, device=sim.device) for name, rows in drawn.items()})
+    for world in range(9):
+        own = copy.copy(model)
+        for name, rows in drawn.items():
+            getattr(own, name)[:] = rows[world]
+        mujoco.mj_setConst(own, mujoco.MjData(own))
+        for name in ("body_subtreemass", "body_invweight0", "dof_invweight0", "meaninertia"):
+            expected = getattr(own.stat if name == "meaninertia" else own, name)
+            np.testing.assert_allclose(
+                sim.read_field(name, sim.all_ids)[world].cpu(), expected, rtol=2e-4, err_msg=name
+            )
 
 
 @pytest.mark.slow

@@ -34,7 +34,7 @@ def make_vec(
 ) -> FleetVectorEnv:
     """A Gymnasium vector environment over the fleet that `overrides` describe. Close it when you are done."""
     own = COMPOSING_KEYS if isinstance(task, str) else ()
-    Arguments([], list(overrides)).only("make_vec", ("fleet", "backend", "seed", *own))
+    Arguments([], list(overrides)).only("make_vec", ("fleet", "backend", "preset", "seed", *own))
     cfg = train_command([f"task={task}", *overrides] if isinstance(task, str) else overrides, config_dir)
     return FleetVectorEnv(
         build_task(cfg) if isinstance(task, str) else task, cfg.fleet, cfg.backend, cfg.seed, autoreset_mode

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mjfleet.errors import require
+from mjfleet.transfers import to_device
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class Adaptations:
         held = torch.as_tensor(adaptation.value, device=self._device).clone()
 
         def receive(value: Any) -> None:
-            value = torch.as_tensor(value, device=self._device)
+            value = to_device(torch.as_tensor(value), self._device)
             require(value.shape == held.shape, f"{name} has the shape {tuple(value.shape)}, not {tuple(held.shape)}")
             held.copy_(value)
 

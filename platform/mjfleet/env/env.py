@@ -27,9 +27,10 @@ from mjfleet.env.randomization.engine import Randomizer
 from mjfleet.motion.clip import Motion
 from mjfleet.scene.scene import Scene
 from mjfleet.scene.selection import Selection
-from mjfleet.sim.backend import BackendCfg, Overflow, Snapshot, rows_of
+from mjfleet.sim.backend import Backend, BackendCfg, Overflow, Snapshot, rows_of
 from mjfleet.sim.models import Combination, Models
 from mjfleet.sim.registry import make_backend
+from mjfleet.transfers import to_host, upload
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -92,9 +93,11 @@ class Transition:
 class Env:
     """Steps every world, and resets those that end. `ids` index this batch; `clock.world_ids` are global."""
 
-    def __init__(self, blueprint: Blueprint, threads: int = 1, rehearsing: bool = False) -> None:
+    def __init__(
+        self, blueprint: Blueprint, threads: int = 1, rehearsing: bool = False, sim: Backend | None = None
+    ) -> None:
         self.cfg = cfg = blueprint.cfg
-        self.sim = make_backend(blueprint.backend, blueprint.models, blueprint.variants, threads)
+        self.sim = sim or make_backend(blueprint.backend, blueprint.models, blueprint.variants, threads)
         self.scene = Scene(cfg.scene, self.sim, blueprint.world_ids, blueprint.origins, rehearsing)
         self.num_envs, self.device, self.memory = self.sim.num_worlds, self.sim.device, self.scene.memory
         self.dt: float = cfg.substeps * self.scene.model.opt.timestep
@@ -105,7 +108,8 @@ class Env:
             self.max_episode_steps = max(clip.frames(self.dt) for clip in self.motion.clips)
         self.world_ids = blueprint.world_ids
         self._may_grow = blueprint.backend.grow and self.sim.capabilities.fixed_buffers
-        self.clock = Clock(self.memory, torch.tensor(blueprint.world_ids, device=self.device), blueprint.seed)
+        world_ids = torch.tensor(blueprint.world_ids, device=self.device)
+        self.clock = Clock(self.memory, world_ids, blueprint.seed, self.sim.generator)
         self.episode_return = self.memory.zeros("return", dtype=torch.float64)
         self.randomizer = Randomizer(self.scene, cfg.randomization, cfg.ranges)
         receivers: dict[str, Callable[[Any], object]] = {
@@ -138,24 +142,17 @@ class Env:
         ids = given.ids.to(self.device) if given else self.sim.all_ids if ids is None else ids
         self.memory.clear(ids)
         self.clock.next_episode(ids)
-        self.scene.ground.start_episodes(ids)
-        qpos = self.scene.initial_qpos(self.sim.variants[ids], self.scene.env_origins[ids])
-        fields = self.randomizer.start_episodes(ids, self.clock.key[ids])
-        plan = ResetPlan(ids, qpos.clone() if self.scene.couplings else qpos, self.scene.initial_qvel(len(ids)), fields)
-        self.commands.start(plan)
-        self.events.edit(plan)
-        self.provider.reset(plan)
-        if self.scene.couplings:
-            self.scene.couplings(plan.qpos, plan.qvel, qpos)
-        if given:
-            given.overrule(plan)
-        self.sim.reset(ids, plan.qpos, plan.qvel, plan.fields)
-        self.scene.invalidate()
-        self.cameras.start(ids)
-        self.commands.resample(ids)
-        for timer in self.timers:
-            timer.restart(ids)
-        self.observations.record(ids)
+        with self.clock.one_hash(ids):
+            plan = self._plan_reset(ids)
+            if given:
+                given.overrule(plan)
+            self.sim.reset(ids, plan.qpos, plan.qvel, plan.fields)
+            self.scene.invalidate()
+            self.cameras.start(ids)
+            self.commands.resample(ids)
+            for timer in self.timers:
+                timer.start(ids)
+            self.observations.record(ids)
         return self.observations.read()
 
     def step(self, action: Tensor, autoreset: bool = True) -> Transition:
@@ -163,42 +160,27 @@ class Env:
         self.actions.apply(action)
         self.scene.step(self.cfg.substeps)
         self.clock.tick()
-        self.cameras.advance()
+        with self.clock.one_hash():
+            self.cameras.advance()
+            causes, raw_rewards, metrics = self.terminations.compute(), self.rewards.compute(), self.metrics.compute()
+            unsound_reward = raw_rewards.sum(dim=1) * 0  # NaN, which counts as true, unless it is finite
+            diverged = (self.sim.diverged | self.observations.broken).logical_or_(unsound_reward)
+            reward_terms = raw_rewards.masked_fill(diverged[:, None], 0.0)
+            metrics = metrics.masked_fill(diverged[:, None], 0.0)
+            reward = self._accumulate(reward_terms, metrics, diverged)
+            terminated = self.terminations.failed | diverged
+            done = causes.any(dim=1) | diverged
 
-        causes, raw_rewards, metrics = (
-            self.terminations.compute(),
-            self.rewards.compute(),
-            self.metrics.compute(),
-        )
-        diverged = self.sim.diverged | self.observations.broken | ~raw_rewards.sum(dim=1).isfinite()
-        reward_terms = raw_rewards.masked_fill(diverged[:, None], 0.0)
-        metrics = metrics.masked_fill(diverged[:, None], 0.0)
-        reward = reward_terms.sum(dim=1)
-        if self.cfg.min_reward is not None:
-            reward.clamp_(min=self.cfg.min_reward).masked_fill_(diverged, 0.0)
-        reward *= self.dt
-        self.episode_return += reward
-        self.metrics.accumulate(metrics)
-        terminated = self.terminations.failed | diverged
-        done = causes.any(dim=1) | diverged
-
-        timers = (timer.due() & ~done for timer in self.timers)
-        overflowed, broken, ended, *due = self._where([self.sim.overflowed(), diverged, done, *timers])
-        if overflowed is not None:
-            self.sim.report_overflow()
-        blamed = {} if broken is None else causes_of(self, broken, raw_rewards)
-        for timer, ids in zip(self.timers, due, strict=True):
-            if ids is not None:
-                timer.fire(ids)
-                self.scene.invalidate()
-        self.observations.record()
-        endings = None
-        if ended is not None:
-            episodes = self._episodes(ended, causes[ended], terminated[ended], diverged[ended])
-            episodes |= self.scene.ground.end_episodes(ended, terminated[ended])
-            endings = Endings(ended, self.observations.read(ended), episodes)
+            broken, ended, *due = self._ids_of(diverged, done)
+            blamed = {} if broken is None else causes_of(self, broken, raw_rewards)
+            for timer, ids in zip(self.timers, due, strict=True):
+                if ids is not None:
+                    timer.fire(ids)
+                    self.scene.invalidate()
+            self.observations.record()
+        endings = None if ended is None else self._endings(ended, causes[ended], terminated[ended], diverged[ended])
         observations = self.reset(ended) if endings and autoreset else self.observations.read()
-        truncated = done & ~terminated
+        truncated = done ^ terminated
         return Transition(observations, reward, terminated, truncated, diverged, reward_terms, metrics, endings, blamed)
 
     def stagger(self, ids: Tensor) -> None:
@@ -206,9 +188,13 @@ class Env:
         fraction = Random(self.clock, "stagger").uniform(1, ids)[:, 0]
         self.terminations.head_start[ids] = (fraction * self.max_episode_steps).long()
 
-    def without_overflow(self, work: Callable[[], T]) -> T:
-        """Do some stepping. If a buffer overflows, grow it, go back to the state of now, and start again."""
-        start = self.snapshot() if self._may_grow else None
+    def without_overflow(self, work: Callable[[], T], start: Snapshot | None = None) -> T:
+        """Do some stepping. If a buffer overflows, grow it, go back to the state of now, and start again.
+
+        `start` is a snapshot of that state, if the caller has one.
+        """
+        if start is None and self._may_grow:
+            start = self.device_snapshot()
         while True:
             try:
                 return work()
@@ -230,8 +216,11 @@ class Env:
 
     def snapshot(self) -> Snapshot:
         """Everything that the worlds' future depends on, apart from what the fleet adapts."""
-        physics = {f"sim/{name}": rows for name, rows in self.sim.snapshot().items()}
-        return {"world_ids": torch.from_numpy(self.world_ids.copy())} | physics | self.memory.snapshot()
+        return self._with_ids(to_host(self._state()))
+
+    def device_snapshot(self) -> Snapshot:
+        """The same, left on the device, which takes no wait."""
+        return self._with_ids({name: rows.clone() for name, rows in self._state().items()})
 
     def restore(self, snapshot: Snapshot) -> None:
         """Take over those of a snapshot's worlds that are ours, whichever shard it came from."""
@@ -241,7 +230,14 @@ class Env:
             rows = rows_of(snapshot, theirs)
             self.sim.restore(ids, {name[4:]: values for name, values in rows.items() if name.startswith("sim/")})
             self.memory.restore(ids, rows)
+            self.clock.read_seeds()
             self.scene.invalidate()
+
+    def _state(self) -> dict[str, Tensor]:
+        return {f"sim/{name}": rows for name, rows in self.sim.state().items()} | self.memory.tensors()
+
+    def _with_ids(self, state: dict[str, Tensor]) -> Snapshot:
+        return {"world_ids": torch.from_numpy(self.world_ids.copy())} | state
 
     def _set_ranges(self, ranges: Ranges) -> None:
         self.randomizer.ranges = ranges
@@ -254,32 +250,69 @@ class Env:
                 rows, variants = (torch.tensor(x, device=self.device) for x in (ours, moves.variants[theirs]))
                 self.sim.set_variants(rows, variants, moves.compiled)
 
-    def _where(self, masks: list[Tensor]) -> list[Tensor | None]:
-        """The ids where each mask is set, or None. This is the one time in a step that the host waits."""
-        found = [np.flatnonzero(mask) for mask in torch.stack(masks).cpu().numpy()]
-        return [torch.from_numpy(ids).to(self.device, non_blocking=True) if ids.size else None for ids in found]
+    def _plan_reset(self, ids: Tensor) -> ResetPlan:
+        self.scene.ground.start_episodes(ids)
+        variants = self.sim.variants[ids]
+        qpos = self.scene.initial_qpos(variants, self.scene.env_origins[ids])
+        fields = self.randomizer.start_episodes(ids, variants, self.clock)
+        plan = ResetPlan(ids, qpos.clone() if self.scene.couplings else qpos, self.scene.initial_qvel(len(ids)), fields)
+        self.commands.start(plan)
+        self.events.edit(plan)
+        self.provider.reset(plan)
+        if self.scene.couplings:
+            self.scene.couplings(plan.qpos, plan.qvel, qpos)
+        return plan
 
-    def _episodes(self, ids: Tensor, causes: Tensor, terminated: Tensor, diverged: Tensor) -> Episodes:
-        metrics = dict(zip(self.metrics.names, self.metrics.episode_values(ids).T, strict=True))
-        return {
+    def _accumulate(self, reward_terms: Tensor, metrics: Tensor, diverged: Tensor) -> Tensor:
+        """Add a step to the episodes' totals, and return its reward."""
+        reward = reward_terms.sum(dim=1)
+        if self.cfg.min_reward is not None:
+            reward.clamp_(min=self.cfg.min_reward).masked_fill_(diverged, 0.0)
+        reward *= self.dt
+        self.episode_return += reward
+        self.metrics.accumulate(metrics)
+        return reward
+
+    def _ids_of(self, diverged: Tensor, done: Tensor) -> list[Tensor | None]:
+        """The worlds that diverged, those that ended, and the others for each timer that is due; None for none.
+
+        This is the one time in a step that the host waits.
+        """
+        masks = torch.stack([self.sim.overflowed(), diverged, done, *(timer.due() for timer in self.timers)])
+        overflowed, broken, ended, *due = masks.cpu().numpy()
+        if overflowed.any():
+            self.sim.report_overflow()
+        found = [np.flatnonzero(mask) for mask in (broken, ended, *(mask & ~ended for mask in due))]
+        if not any(sizes := [len(ids) for ids in found]):
+            return [None] * len(found)
+        return [ids if len(ids) else None for ids in upload(np.concatenate(found), self.device).split(sizes)]
+
+    def _endings(self, ids: Tensor, causes: Tensor, terminated: Tensor, diverged: Tensor) -> Endings:
+        lengths, sound = self.clock.step[ids], ~diverged
+        metrics = dict(zip(self.metrics.names, self.metrics.episode_values(ids, lengths).T, strict=True))
+        episodes = {
             "world": self.clock.world_ids[ids],
             "episode": self.clock.episode[ids],
             "return": self.episode_return[ids],
-            "length": self.clock.step[ids],
-            "success": (metrics["success"] > 0.5) & ~diverged if "success" in metrics else ~terminated,
+            "length": lengths,
+            "success": (metrics["success"] > 0.5) & sound if "success" in metrics else ~terminated,
             **{f"variant/{name}": variants[ids] for name, variants in self.sim.world_to_variant.items()},
             **self.randomizer.episode_columns(ids),
             **self.adaptations.episode_columns(ids),
             "termination/diverged": diverged,
-            **{
-                f"termination/{name}": hit
-                for name, hit in zip(self.terminations.names, causes.T & ~diverged, strict=True)
-            },
+            **{f"termination/{name}": hit for name, hit in zip(self.terminations.names, causes.T & sound, strict=True)},
             **{f"metrics/{name}": values for name, values in metrics.items()},
+            **self.scene.ground.end_episodes(ids, terminated),
         }
+        return Endings(ids, self.observations.read(ids), episodes)
 
 
 def join_episodes(tables: Sequence[Episodes]) -> Episodes:
     """Several tables as one, on the host. A table without rows may lack its columns too."""
+    return to_host(stack_episodes(tables), copy=False)
+
+
+def stack_episodes(tables: Sequence[Episodes]) -> Episodes:
+    """The same, where the tables are."""
     filled = [table for table in tables if table]
-    return {name: torch.cat([table[name] for table in filled]).cpu() for name in filled[0]} if filled else {}
+    return {name: torch.cat([table[name] for table in filled]) for name in filled[0]} if filled else {}

@@ -10,6 +10,7 @@ import torch
 from mjfleet.env.env import Blueprint, Env, Episodes, join_episodes
 from mjfleet.env.markers import Ghost
 from mjfleet.env.randomization.cfg import Ranges
+from mjfleet.env.temporary import temporary_env
 from mjfleet.learn.policy import RunningPolicy, StoredPolicy
 from mjfleet.sim.backend import Overflow
 from mjfleet.training.rounds import run_in
@@ -50,7 +51,11 @@ def run_batch(batch: Batch, threads: int = 1, watch: int | None = None) -> Outco
 @torch.inference_mode()
 def play_batch(batch: Batch, threads: int, play: Callable[[Env, RunningPolicy], T]) -> T:
     """Call `play` on the batch's worlds at their start, and again from there if a buffer has to grow."""
-    env = Env(batch.blueprint, threads)
+    with temporary_env(batch.blueprint, threads) as env:
+        return _play_in(env, batch, play)
+
+
+def _play_in(env: Env, batch: Batch, play: Callable[[Env, RunningPolicy], T]) -> T:
     policy = run_in(env, batch.policy)
     env.adaptations.receive(batch.adapted)
     env.randomizer.pin(batch.pins)

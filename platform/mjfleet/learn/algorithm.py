@@ -1,12 +1,12 @@
 """An algorithm: how a shard acts and what it keeps, how the learner updates, and what is saved."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 
 from mjfleet.config import Pluggable
 from mjfleet.errors import require
@@ -16,6 +16,7 @@ from mjfleet.learn.policy import Policy, Spaces, StoredPolicy
 from mjfleet.learn.replay import Replay
 from mjfleet.learn.rollout import Rollout
 from mjfleet.mirror import Mirrors
+from mjfleet.transfers import to_host
 
 
 class Exploration(NamedTuple):
@@ -130,7 +131,7 @@ class Learner:
         """
         parts = {name: part.state_dict() for name, part in vars(self).items() if hasattr(part, "state_dict")}
         values = {name: value for name, value in vars(self).items() if isinstance(value, Tensor | int | float)}
-        return tree_map_only(Tensor, lambda tensor: tensor.detach().to("cpu", copy=True), parts | values)
+        return to_host(parts | values)
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         for name, stored in copy.deepcopy(state).items():  # torch's optimizers would share its tensors
@@ -145,6 +146,17 @@ class Learner:
 
 def uses_bf16(wish: bool | None, device: torch.device) -> bool:
     return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported() if wish is None else wish
+
+
+@contextmanager
+def tf32_products() -> Iterator[None]:
+    """On CUDA, matrix products use tensor cores in this block. Outside it, terms and acting keep all their digits."""
+    matmul: Any = torch.backends.cuda.matmul
+    before, matmul.fp32_precision = matmul.fp32_precision, "tf32"
+    try:
+        yield
+    finally:
+        matmul.fp32_precision = before
 
 
 def learner_device(wish: str) -> torch.device:

@@ -13,10 +13,10 @@ from torch import Tensor, nn
 
 from mjfleet.errors import require
 from mjfleet.learn.algorithm import Algorithm, Exploration, Learner, uses_bf16
-from mjfleet.learn.nn.adam import Adam
+from mjfleet.learn.nn.adam import Adam, host_state, load_state
 from mjfleet.learn.nn.forecast import Forecast
 from mjfleet.learn.nn.gaussian import kl_divergence, log_prob
-from mjfleet.learn.nn.networks import Network, NetworkCfg, host_weights
+from mjfleet.learn.nn.networks import Network, NetworkCfg
 from mjfleet.learn.policy import MlpPolicy, Policy, Spaces, gaussian_policy
 from mjfleet.learn.rollout import Rollout
 from mjfleet.learn.samples import Minibatches, Samples, with_shares
@@ -167,15 +167,10 @@ class Ppo(Learner):
 
     def state_dict(self) -> dict[str, Any]:
         """A copy, on the host."""
-        optimizers = [optimizer.state_dict() for optimizer in self._optimizers.values()]
-        networks = {name: host_weights(network) for name, network in self._parts().items()}
-        return networks | {"optimizers": optimizers, "updates": self._updates}
+        return host_state(self._parts(), self._optimizers.values()) | {"updates": self._updates}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        for name, network in self._parts().items():
-            network.load_state_dict(state[name])
-        for optimizer, saved in zip(self._optimizers.values(), state["optimizers"], strict=True):
-            optimizer.load_state_dict(saved)
+        load_state(self._parts(), self._optimizers.values(), state)
         self._updates = state["updates"]
 
     def _parts(self) -> dict[str, nn.Module]:

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
+from mjfleet.transfers import to_device, to_host, upload
+
 
 @dataclass
 class Rollout:
@@ -33,7 +35,7 @@ class Rollout:
 
         indices, start = [], 0
         for part in parts:
-            indices.append(part.final_index + part.final_index.new_tensor([0, start]))
+            indices.append(part.final_index + upload([0, start], part.final_index.device))
             start += part.rewards.shape[1]
         return Rollout(
             **{name: joined(name, dim=1) for name in vars(parts[0]) if not name.startswith("final_")},
@@ -49,4 +51,7 @@ class Rollout:
         return Rollout(**tree_map(change, vars(self)))
 
     def to(self, device: torch.device | str) -> "Rollout":
-        return self.map(lambda tensor: tensor.to(device))
+        return Rollout(**to_device(vars(self), torch.device(device)))
+
+    def on_host(self) -> "Rollout":
+        return Rollout(**to_host(vars(self), copy=False))

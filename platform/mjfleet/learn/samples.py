@@ -8,6 +8,7 @@ from mjfleet.errors import RunError
 from mjfleet.learn.peers import Peers
 from mjfleet.learn.policy import MlpPolicy, RecurrentPolicy
 from mjfleet.learn.rollout import Rollout
+from mjfleet.transfers import upload
 
 Minibatches = list[tuple[Tensor, float]]
 """The rows of each, and this learner's share of it."""
@@ -68,9 +69,9 @@ class Samples:
 
     def _order(self, random: np.random.Generator) -> Tensor:
         if self._cell is None:
-            return torch.from_numpy(random.permutation(len(self._valid))).to(self._valid.device)
+            return upload(random.permutation(len(self._valid)), self._valid.device)
         # A world's steps stay together, so that an epoch unrolls each world about once.
-        ranks = torch.from_numpy(random.permutation(self._worlds)).to(self._valid.device)
+        ranks = upload(random.permutation(self._worlds), self._valid.device)
         return ranks[self._valid % self._worlds].argsort(stable=True)
 
 

@@ -173,7 +173,9 @@ class EntityData:
 
     @property
     def root_lin_vel_b(self) -> Tensor:
-        return self.cached("lin_vel", lambda: rotate_inverse(self.root_quat_w, self.root_lin_vel_w))
+        if self._free is None:
+            return self.cached("lin_vel", lambda: rotate_inverse(self.root_quat_w, self.root_lin_vel_w))
+        return self.cached("in_root_frame", self._in_root_frame)[0]
 
     @property
     def root_ang_vel_b(self) -> Tensor:
@@ -184,7 +186,9 @@ class EntityData:
     @property
     def projected_gravity_b(self) -> Tensor:
         """The direction of each world's own gravity as the root body sees it. Without gravity, that of -z."""
-        return self.cached("gravity", self._gravity_b)
+        if self._free is None:
+            return self.cached("gravity", lambda: rotate_inverse(self.root_quat_w, self._down()))
+        return self.cached("in_root_frame", self._in_root_frame)[1]
 
     @property
     def body_pos_w(self) -> Tensor:
@@ -198,9 +202,14 @@ class EntityData:
     def site_pos_w(self) -> Tensor:
         return self.sites.pos_w
 
-    def _gravity_b(self) -> Tensor:
+    def _in_root_frame(self) -> Tensor:
+        """A floating root's velocity and the way down. Most tasks read both, and turning one takes as many launches."""
+        velocity = self.root_lin_vel_w
+        return rotate_inverse(self.root_quat_w, torch.stack([velocity, self._down().expand_as(velocity)]))
+
+    def _down(self) -> Tensor:
         drawn = self._sim.patched("gravity")
-        return rotate_inverse(self.root_quat_w, self._nominal_down if drawn is None else self._direction(drawn))
+        return self._nominal_down if drawn is None else self._direction(drawn)
 
     def _direction(self, gravity: Tensor) -> Tensor:
         strength = gravity.norm(dim=-1, keepdim=True)

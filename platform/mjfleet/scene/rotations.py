@@ -1,15 +1,24 @@
 """Batched rotations. Quaternions are (w, x, y, z), as in MuJoCo."""
 
+from functools import cache
+
 import torch
 from torch import Tensor
 
 
 def quat_mul(a: Tensor, b: Tensor) -> Tensor:
     """The rotation `b`, then `a`."""
-    a, b = torch.broadcast_tensors(a, b)
-    aw, av, bw, bv = a[..., :1], a[..., 1:], b[..., :1], b[..., 1:]
-    w = aw * bw - (av * bv).sum(-1, keepdim=True)
-    return torch.cat([w, aw * bv + bw * av + torch.linalg.cross(av, bv)], dim=-1)
+    columns, signs = _product_terms(b.device)
+    return (a[..., None, :] * (b[..., columns] * signs)).sum(dim=-1)
+
+
+@cache
+@torch.inference_mode(False)
+def _product_terms(device: torch.device) -> tuple[Tensor, Tensor]:
+    """For each part of a product, what multiplies each part of `a`: which part of `b`, and with which sign."""
+    columns = [[0, 1, 2, 3], [1, 0, 3, 2], [2, 3, 0, 1], [3, 2, 1, 0]]
+    signs = [[1.0, -1, -1, -1], [1, 1, 1, -1], [1, -1, 1, 1], [1, 1, -1, 1]]
+    return torch.tensor(columns, device=device), torch.tensor(signs, device=device)
 
 
 def quat_conjugate(quat: Tensor) -> Tensor:
@@ -48,10 +57,20 @@ def rotvec_from_quat(quat: Tensor) -> Tensor:
 
 def quat_from_euler(angles: Tensor) -> Tensor:
     """Roll, then pitch, then yaw, about the parent's axes, in rad."""
-    (cr, cp, cy), (sr, sp, sy) = (angles / 2).cos().unbind(-1), (angles / 2).sin().unbind(-1)
-    w, x = cr * cp * cy + sr * sp * sy, sr * cp * cy - cr * sp * sy
-    y, z = cr * sp * cy + sr * cp * sy, cr * cp * sy - sr * sp * cy
-    return torch.stack([w, x, y, z], dim=-1)
+    half = angles / 2
+    factors, signs = _euler_terms(angles.device)
+    first, second = torch.cat([half.cos(), half.sin()], dim=-1)[..., factors].prod(dim=-1).unbind(-2)
+    return torch.addcmul(first, second, signs)
+
+
+@cache
+@torch.inference_mode(False)
+def _euler_terms(device: torch.device) -> tuple[Tensor, Tensor]:
+    """Each of w, x, y and z is two products of half the angles' cosines and sines; the second has a sign."""
+    cr, cp, cy, sr, sp, sy = range(6)
+    first = [(cr, cp, cy), (sr, cp, cy), (cr, sp, cy), (cr, cp, sy)]
+    second = [(sr, sp, sy), (cr, sp, sy), (sr, cp, sy), (sr, sp, cy)]
+    return torch.tensor([first, second], device=device), torch.tensor([1.0, -1.0, 1.0, -1.0], device=device)
 
 
 def yaw_of(quat: Tensor) -> Tensor:

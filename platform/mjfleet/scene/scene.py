@@ -81,7 +81,7 @@ class Scene:
 
     def initial_qpos(self, variants: torch.Tensor, origins: torch.Tensor) -> torch.Tensor:
         """The initial state of worlds with these variants and origins."""
-        qpos = self.sim.nominal("init_qpos", variants).float()
+        qpos = self.sim.nominal_view("init_qpos", variants).to(torch.float32, copy=True)
         if self.cfg.env_spacing or self.cfg.rough:
             for entity in self.entities.values():
                 for start, _ in entity.free_joints:

@@ -14,9 +14,11 @@ from torch import Tensor
 from mjfleet.errors import RunError, require, unknown
 from mjfleet.sim.fields import Payload, tensors
 from mjfleet.sim.models import Combination, Models, Nominal
+from mjfleet.sim.splitmix import SplitMix
+from mjfleet.transfers import to_host
 
 Snapshot = dict[str, Tensor]
-"""Named host tensors with one row per world, so that worlds can move between shards."""
+"""Named tensors with one row per world, so that worlds can move between shards."""
 
 Alignment = Literal["yaw", "world", "body"]
 
@@ -80,6 +82,8 @@ class Capabilities:
     """Whether it takes variants as whole models, or as one model with per-world fields."""
     fixed_buffers: bool
     """Whether it can overflow."""
+    reusable: bool = False
+    """Whether it is slow to build, and can `restart` instead."""
 
     def require(self, fields: Iterable[str]) -> None:
         for name in fields:
@@ -98,6 +102,7 @@ class Backend(ABC):
 
     capabilities: ClassVar[Capabilities]
 
+    generator = SplitMix()
     qpos: Tensor
     qvel: Tensor
     sensordata: Tensor
@@ -175,6 +180,10 @@ class Backend(ABC):
 
     def nominal(self, name: str, variants: Tensor) -> Tensor:
         """The unpatched values of a field, in worlds that hold these variants."""
+        return self.nominal_view(name, variants).clone()
+
+    def nominal_view(self, name: str, variants: Tensor) -> Tensor:
+        """The same, for reading only, which spares the copy."""
         if name not in self._nominal:
             self._nominal[name] = Nominal(self.models, name, self.device)
         return self._nominal[name](variants)
@@ -187,11 +196,14 @@ class Backend(ABC):
         """Every world's present values of a field, for reading only. None while all have their nominal ones."""
         return self._patches.get(name)
 
-    def snapshot(self) -> Snapshot:
-        """All that the future of each world depends on, its variant aside."""
+    def state(self) -> dict[str, Tensor]:
+        """All that the future of each world depends on, its variant aside. For reading only."""
         patches = {f"field/{name}": values for name, values in self._patches.items()}
-        state = self._state() | patches | {"sensordata": self.sensordata, "diverged": self.diverged}
-        return {name: values.to("cpu", copy=True) for name, values in state.items()}
+        return self._state() | patches | {"sensordata": self.sensordata, "diverged": self.diverged}
+
+    def snapshot(self) -> Snapshot:
+        """A copy of `state`, on the host."""
+        return to_host(self.state())
 
     def restore(self, ids: Tensor, snapshot: Snapshot) -> None:
         """Put the rows of a snapshot, from this backend or another, into the worlds `ids`."""
@@ -218,6 +230,14 @@ class Backend(ABC):
     def grow(self, sizes: Mapping[str, int]) -> None:
         """Take the buffer sizes that an `Overflow` asked for, keeping the state."""
         raise NotImplementedError
+
+    def restart(self, models: Models, variants: np.ndarray) -> None:
+        """Become as new, for models that equal the present ones. Only for a backend that is `reusable`."""
+        raise NotImplementedError
+
+    def close(self) -> None:
+        """Free the worlds now. Cycles of references would keep them until Python collects garbage."""
+        vars(self).clear()
 
     @abstractmethod
     def set_variants(
@@ -268,6 +288,9 @@ class Backend(ABC):
     @abstractmethod
     def _set_state(self, ids: Tensor, rows: dict[str, Tensor]) -> None: ...
 
+    def _new_patch(self, name: str) -> Tensor:
+        return self.nominal(name, self.variants)
+
     def _complete(self, ids: Tensor, fields: Mapping[str, Tensor]) -> dict[str, Tensor]:
         stale = {name: self.nominal(name, self.variants[ids]) for name in self._patches if name not in fields}
         return stale | dict(fields)
@@ -276,7 +299,7 @@ class Backend(ABC):
         """Keep a copy of the patches, so that a snapshot need not read every world's model."""
         for name in fields.keys() - self._patches.keys():
             self.capabilities.require([name])
-            self._patches[name] = self.nominal(name, self.variants)
+            self._patches[name] = self._new_patch(name)
         patches = {name: values.double() for name, values in fields.items()}
         for name, values in patches.items():
             self._patches[name][ids] = values

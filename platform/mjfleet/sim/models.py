@@ -72,8 +72,10 @@ class Nominal:
         ]
 
     def __call__(self, variants: Tensor) -> Tensor:
-        """A fresh tensor with the field of each world, given its (worlds, axes) variants."""
-        values = self._base.expand(len(variants), *self._base.shape).clone()
+        """The field of each world, given its (worlds, axes) variants. For reading only."""
+        values = self._base.expand(len(variants), *self._base.shape)
+        if self._rows:
+            values = values.clone()
         for axis, elements, rows in self._rows:
             values[:, elements] = rows[variants[:, axis]]
         return values

@@ -1,7 +1,7 @@
 """The MuJoCo Warp backend. It is the same code on a CUDA device and on Warp's `cpu` device."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping, Set
+from collections.abc import Callable, Collection, Mapping, Set
 from socket import gethostname
 from typing import Any
 
@@ -17,16 +17,17 @@ from mjfleet.sim import queries
 from mjfleet.sim.backend import DIVERGED_SPEED, Alignment, Backend, BackendCfg, Capabilities, Overflow
 from mjfleet.sim.fields import FIELDS, NEED_REFRESH, gain_is_stiffness, in_writing_order
 from mjfleet.sim.gpus import visible_gpus, why_unusable
+from mjfleet.sim.kernels.constants import derive, derived_fields
+from mjfleet.sim.kernels.health import flag_worlds
+from mjfleet.sim.kernels.rows import Rows, flat
+from mjfleet.sim.kernels.splitmix import WarpSplitMix
 from mjfleet.sim.models import Combination, Models, initial_data
-from mjfleet.sim.warp_engine import Engine, data_bytes, put_model, start_warp, view
+from mjfleet.sim.warp_engine import Engine, compiling, data_bytes, put_model, start_warp, view
+from mjfleet.transfers import upload
 
 log = logging.getLogger(__name__)
 
 _STATE = ("time", "qpos", "qvel", "act", "history")  # the parts of mjSTATE_FULLPHYSICS that Warp has
-_DERIVED = (
-    *("body_subtreemass", "body_invweight0", "dof_invweight0", "tendon_invweight0", "tendon_length0"),
-    *("actuator_acc0", "eq_data", "meaninertia"),
-)
 # Bits of `Data.overflow`, by the setting that sizes the buffer.
 _BUFFERS = {"njmax": 0b11, "nconmax": 0b11100, "contact_matches": 1 << 6}
 _FIXED_LIMITS = {1 << 5: "contacts of one geom with a height field", 1 << 8: "the horizon of a penetration query"}
@@ -35,7 +36,9 @@ _FIXED_LIMITS = {1 << 5: "contacts of one geom with a height field", 1 << 8: "th
 class WarpBackend(Backend):
     """Resets go through a small second engine, so that they cost little and cannot touch other worlds."""
 
-    capabilities = Capabilities("warp", FIELDS, devices=("cuda", "cpu"), model_per_world=False, fixed_buffers=True)
+    capabilities = Capabilities(
+        "warp", FIELDS, devices=("cuda", "cpu"), model_per_world=False, fixed_buffers=True, reusable=True
+    )
 
     def __init__(self, models: Models, variants: np.ndarray, cfg: BackendCfg, threads: int = 1) -> None:
         start_warp()
@@ -53,7 +56,13 @@ class WarpBackend(Backend):
         self._spare = Engine(shared, layout, min(self.num_worlds, max(4, self.num_worlds // 32)), name, **buffers)
         self._mask = wp.zeros(self.num_worlds, dtype=bool, device=name)
         self._mask_view = view(self._mask)
-        self._servos = torch.tensor(gain_is_stiffness(layout), dtype=torch.bool, device=self.device)
+        self._rows, self._derived = Rows(self._spare.worlds, self.device), derived_fields(layout)
+        self._overflowed = torch.zeros_like(self.diverged)
+        self._one = torch.ones(1, device=self.device)
+        self._minus_one = -self._one
+        self._stiffness_sign = -torch.tensor(gain_is_stiffness(layout), dtype=torch.float32, device=self.device)
+        with compiling(name):
+            self.generator = WarpSplitMix(name)
         start = initial_data(layout)
         self._initial = {
             name: torch.tensor(getattr(start, name), dtype=torch.float32, device=self.device)
@@ -62,9 +71,9 @@ class WarpBackend(Backend):
         }
         self._queries = queries.Queries(layout, self.device)
         self._warned = 0
+        self._patch_memory: dict[str, Tensor] = {}  # graphs hold these addresses, so they outlast a restart
         self._publish()
-        self.set_variants(self.all_ids, self.variants.clone())
-        self.forward()
+        self.restart(models, variants)
 
     @classmethod
     def check(cls, model: mujoco.MjModel) -> None:
@@ -92,6 +101,17 @@ class WarpBackend(Backend):
                 return None
         return why_unusable(visible_gpus())
 
+    def restart(self, models: Models, variants: np.ndarray) -> None:
+        self.models = models
+        self._patches.clear()
+        self._main.restore_model()
+        self._mask_view.fill_(True)
+        self._main.run(self._clear)
+        for leftover in (self.diverged, self._overflowed, self._main["overflow"], self.sensordata):
+            leftover.zero_()
+        self.set_variants(self.all_ids, upload(variants, self.device).long())
+        self.forward()
+
     def forward(self) -> None:
         before = self.sensordata.clone()
         self._main.run(_sense)
@@ -109,8 +129,11 @@ class WarpBackend(Backend):
         self.variants[ids] = variants
         names = {name for table in self.models.tables for name in table.values} - {"init_qpos"}
         self._write_fields(ids, self._record(ids, self._complete(ids, {})))
-        self._write_fields(ids, {name: self.nominal(name, variants) for name in names})
+        for name in names:
+            target = self._expand(name)
+            target[ids] = self.nominal_view(name, variants).to(target.dtype).reshape(len(ids), *target.shape[1:])
         if names:
+            self._update(ids, (), refresh=True)
             self._place_static_geoms()
 
     def read_field(self, name: str, ids: Tensor) -> Tensor:
@@ -129,11 +152,12 @@ class WarpBackend(Backend):
         return self._queries.heights(geom, main["geom_xpos"][:, geom], main["geom_xmat"][:, geom], points)
 
     def overflowed(self) -> Tensor:
-        return self._main["overflow"] != 0
+        return self._overflowed
 
     def report_overflow(self) -> None:
         bits = int(np.bitwise_or.reduce(self._main["overflow"].cpu().numpy()))
         self._main["overflow"].zero_()
+        self._overflowed.zero_()
         for bit, what in _FIXED_LIMITS.items():
             if bits & bit & ~self._warned:
                 self._warned |= bit
@@ -159,8 +183,11 @@ class WarpBackend(Backend):
         self._main["ctrl"].copy_(ctrl)
         for _ in range(substeps):
             self._main.run(mjw.step)
-        # Warp has no automatic reset. NaN fails the comparison too.
-        self.diverged |= ~((self.qvel.abs() < DIVERGED_SPEED).all(dim=1) & ctrl.isfinite().all(dim=1))
+        self._main.run(self._flag)
+
+    def _flag(self, model: Any, data: Any) -> None:
+        flags = [wp.from_torch(mask) for mask in (self.diverged, self._overflowed)]
+        wp.launch(flag_worlds, self.num_worlds, [data.qvel, data.ctrl, data.overflow, DIVERGED_SPEED, *flags])
 
     def _bare_step(self, ctrl: Tensor, substeps: int) -> Callable[[], object]:
         start = {name: self._main[name].clone() for name in ("qpos", "qvel", "qacc_warmstart")} | {"ctrl": ctrl.clone()}
@@ -175,50 +202,67 @@ class WarpBackend(Backend):
         return step
 
     def _reset(self, ids: Tensor, qpos: Tensor, qvel: Tensor, fields: dict[str, Tensor]) -> None:
-        self._write_fields(ids, fields)
-        self._mask_view.zero_().index_fill_(0, ids, True)
+        self._mask_view.index_fill_(0, ids, True)
         self._main.run(self._clear)  # also clears the warm start, where a NaN would outlive the new state
         for name, values in self._initial.items():
             self._main[name][ids] = values
         self.qpos[ids], self.qvel[ids] = qpos.float(), qvel.float()
-        for rows in self._through_spare(ids, "qpos", "qvel", "geom_xpos", "geom_xmat"):
-            self._spare.run(_sense)
-            self.sensordata[rows] = self._spare["sensordata"][: len(rows)].masked_fill(self._force_sensors, 0.0)
+        self._update(ids, fields, sense=True)
 
     def _clear(self, model: Any, data: Any) -> None:
         mjw.reset_data(model, data, self._mask)
+        self._mask.zero_()
+
+    def _new_patch(self, name: str) -> Tensor:
+        values = super()._new_patch(name)
+        return self._patch_memory.setdefault(name, values).copy_(values)
 
     def _write_fields(self, ids: Tensor, fields: dict[str, Tensor]) -> None:
-        for name in in_writing_order(fields):
-            values = fields[name]
-            if name == "kp":
-                self._expand("actuator_gainprm")[ids, :, 0] = values.float()
-                bias = self._expand("actuator_biasprm")
-                bias[ids, :, 1] = torch.where(self._servos, -values.float(), bias[ids, :, 1])
-            elif name == "kd":
-                self._expand("actuator_biasprm")[ids, :, 2] = -values.float()
-            else:
-                target = self._expand(name)
-                target[ids] = values.to(target.dtype).reshape(len(ids), *target.shape[1:])
-        if NEED_REFRESH & fields.keys():
-            derived = {name: self._expand(name) for name in _DERIVED}
-            for rows in self._through_spare(ids):
-                self._spare.run(_derive)
-                for name, target in derived.items():
-                    target[rows] = self._spare.per_world[name][: len(rows)]
+        if fields:
+            self._update(ids, fields)
+
+    def _update(self, ids: Tensor, patches: Collection[str], refresh: bool = False, sense: bool = False) -> None:
+        """Bring some worlds' models up to their recorded patches, and then their constants and sensors if need be."""
+        refresh |= not NEED_REFRESH.isdisjoint(patches)
+        for name in patches:  # fields must be expanded before a capture
+            self._targets(name)
+        for name in self._derived if refresh else ():
+            self._expand(name)
+        for batch in ids.split(self._spare.worlds):
+            self._rows.choose(batch)
+            self._spare.run(self._update_rows, tuple(in_writing_order(sorted(patches))), refresh, sense)
+
+    def _update_rows(self, model: Any, data: Any, patches: tuple[str, ...], refresh: bool, sense: bool) -> None:
+        rows, main, spare = self._rows, self._main, self._spare
+        for name in patches:
+            for target, factors in self._targets(name):
+                rows.write(flat(self._patches[name]), factors.expand(target.shape[1]), target)
+        for name in main.per_world if refresh or sense else ():
+            rows.gather(main.per_world[name], spare.per_world[name])
+        if refresh:
+            derive(self.models.layout, model, data)
+            for name in self._derived:
+                rows.scatter(spare.per_world[name], main.per_world[name])
+        if sense:
+            for name in ("qpos", "qvel", "geom_xpos", "geom_xmat"):
+                rows.gather(main[name], spare[name])
+            _sense(model, data)
+            rows.scatter(spare["sensordata"], self.sensordata)
+            rows.zero(self.sensordata, self._force_sensors)
+        rows.release()
+
+    def _targets(self, name: str) -> list[tuple[Tensor, Tensor]]:
+        """The (worlds, columns) views of the model that a patch goes into, each with the factors of its columns."""
+        if name == "kp":
+            gain, bias = self._expand("actuator_gainprm"), self._expand("actuator_biasprm")
+            return [(gain[..., 0], self._one), (bias[..., 1], self._stiffness_sign)]
+        if name == "kd":
+            return [(self._expand("actuator_biasprm")[..., 2], self._minus_one)]
+        return [(flat(self._expand(name)), self._one)]
 
     def _expand(self, name: str) -> Tensor:
         self._spare.expand(name)
         return self._main.expand(name)
-
-    def _through_spare(self, ids: Tensor, *data: str) -> Iterator[Tensor]:
-        """Copy the worlds' models, and some of their data, to the front of the spare engine, a batch at a time."""
-        for rows in ids.split(self._spare.worlds):
-            for name, values in self._main.per_world.items():
-                self._spare.per_world[name][: len(rows)] = values[rows]
-            for name in data:
-                self._spare[name][: len(rows)] = self._main[name][rows]
-            yield rows
 
     def _place_static_geoms(self) -> None:
         """Warp places the geoms of welded bodies only once, from the shared model, and so misses variants."""
@@ -263,7 +307,3 @@ def _sense(model: Any, data: Any) -> None:
     mjw.sensor_pos(model, data)
     mjw.fwd_velocity(model, data)
     mjw.sensor_vel(model, data)
-
-
-def _derive(model: Any, data: Any) -> None:
-    mjw.set_const(model, data, restore=False)

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -23,8 +23,8 @@ wp.config.log_level = wp.LOG_WARNING  # otherwise Warp prints a banner, and a li
 _HOLDERS = {"gravity": "opt", "meaninertia": "stat"}  # model fields that sit one level down
 _CONVEX_BYTES = 5000  # for each contact that there is room for
 
-Program = Callable[[Any, Any], None]
-"""Launches kernels on a Warp model and data."""
+Program = Callable[..., None]
+"""Launches kernels, given a Warp model, its data, and any arguments."""
 
 
 def start_warp() -> None:
@@ -92,6 +92,7 @@ class Engine:
                     setattr(holder, field.name, wp.clone(getattr(holder, field.name)))
         self.per_world: dict[str, Tensor] = {}
         """Views of the model fields that have a row for each world."""
+        self._originals: dict[str, Tensor] = {}
         self.allocate(**buffers)
 
     def allocate(self, **buffers: int | None) -> None:
@@ -99,7 +100,7 @@ class Engine:
         with wp.ScopedDevice(self._device):
             self.data = mjw.make_data(self._layout, nworld=self.worlds, **buffers)
         self._views: dict[str, Tensor] = {}
-        self._graphs: dict[Program, Any] = {}
+        self._graphs: dict[Hashable, Any] = {}
 
     def __getitem__(self, name: str) -> Tensor:
         """A data field, sharing its memory."""
@@ -116,17 +117,24 @@ class Engine:
         if name not in self.per_world:
             shared = getattr(self._holder(name), name)
             rows = wp.empty((self.worlds, *shared.shape[1:]), dtype=shared.dtype, device=self._device)
-            self.per_world[name] = view(rows).copy_(view(shared))
+            self._originals[name] = view(shared)
+            self.per_world[name] = view(rows).copy_(self._originals[name])
             setattr(self._holder(name), name, rows)
             self._graphs.clear()
         return self.per_world[name]
 
-    def run(self, program: Program) -> None:
-        if program not in self._graphs:
+    def restore_model(self) -> None:
+        """Give every world the values that the fields had before `expand`."""
+        for name, rows in self.per_world.items():
+            rows.copy_(self._originals[name])
+
+    def run(self, program: Program, *arguments: Hashable) -> None:
+        """Replay the graph of a program with these arguments, which is captured at the first call."""
+        if (key := (program, *arguments)) not in self._graphs:
             with compiling(self._device), wp.ScopedCapture() as capture:
-                program(self.model, self.data)
-            self._graphs[program] = capture.graph
-        wp.capture_launch(self._graphs[program])
+                program(self.model, self.data, *arguments)
+            self._graphs[key] = capture.graph
+        wp.capture_launch(self._graphs[key])
 
     def _holder(self, name: str) -> Any:
         return getattr(self.model, _HOLDERS[name]) if name in _HOLDERS else self.model

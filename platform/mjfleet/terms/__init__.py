@@ -45,6 +45,7 @@ from mjfleet.terms.observations import (
     root_pos,
     sensor_data,
     site_pos,
+    velocity_error,
 )
 from mjfleet.terms.reaching import ReachableGoal, hand_at_goal, hand_goal_distance, hand_near_goal, hand_to_goal
 from mjfleet.terms.rewards import (

@@ -37,8 +37,11 @@ class UniformCommand(Command):
         self.scale: Tensor = torch.ones((), device=env.device)
 
     def __call__(self, ids: Tensor) -> None:
+        self.value[ids] = self._draw(ids)
+
+    def _draw(self, ids: Tensor) -> Tensor:
         middle = self.bounds.mean(dim=1, keepdim=True)
-        self.value[ids] = self._random.between(middle + (self.bounds - middle) * self.scale, ids)
+        return self._random.between(middle + (self.bounds - middle) * self.scale, ids)
 
     def mirror(self, reflection: Reflection) -> Mirror:
         require(
@@ -64,9 +67,8 @@ class VelocityCommand(UniformCommand):
         super().__init__(env, memory, random, {"lin_vel_x": lin_vel_x, "lin_vel_y": lin_vel_y, "ang_vel_z": ang_vel_z})
         self._standing = standing
 
-    def __call__(self, ids: Tensor) -> None:
-        super().__call__(ids)
-        self.value[ids] *= self._random.fork("standing").uniform(1, ids) >= self._standing
+    def _draw(self, ids: Tensor) -> Tensor:
+        return super()._draw(ids) * (self._random.fork("standing").uniform(1, ids) >= self._standing)
 
     def mirror(self, reflection: Reflection) -> Mirror:
         return Mirror([*reflection.vector().signs[:2], reflection.spin().signs[2]])

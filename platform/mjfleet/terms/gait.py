@@ -66,4 +66,5 @@ def feet_slip(env: Env, robot: Selection, sensor: ContactSensor) -> Tensor:
 
 
 def _angle(env: Env, period: float) -> Tensor:
-    return env.clock.step[:, None] * (2 * math.pi * env.dt / period) + 2 * math.pi * env.clock.gait_lead
+    angle = env.clock.step[:, None] * (2 * math.pi * env.dt / period)
+    return angle + 2 * math.pi * env.clock.gait_lead if env.clock.gait_lead else angle

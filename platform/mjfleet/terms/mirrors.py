@@ -27,6 +27,10 @@ def root_spin(reflection: Reflection, robot: Selection) -> Mirror:
     return reflection.spin(robot)
 
 
+def velocity_error(reflection: Reflection, robot: Selection) -> Mirror:
+    return Mirror([*reflection.vector(robot).signs[:2], 1.0, 1.0])
+
+
 def one_number(reflection: Reflection) -> Mirror:
     return Mirror.unchanged(1)
 

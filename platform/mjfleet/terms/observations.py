@@ -13,6 +13,7 @@ from mjfleet.scene.sensors.contact import ContactSensor
 from mjfleet.scene.sensors.scans import HeightScan, RayCastSensor
 from mjfleet.terms import mirrors
 from mjfleet.terms.actions import IncrementalJointPositionAction, encoders
+from mjfleet.terms.commands import VelocityCommand
 
 
 @mirrored(mirrors.root_vector)
@@ -89,6 +90,14 @@ def last_action(env: Env) -> Tensor:
 def command_value(env: Env, command: Command) -> Tensor:
     """The current goal."""
     return command.value
+
+
+@mirrored(mirrors.velocity_error)
+def velocity_error(env: Env, robot: Selection, command: VelocityCommand) -> Tensor:
+    """For a critic: the commanded planar velocity less the actual one, its length, and how far the turn rate is off."""
+    missing = command.value[:, :2] - robot.data.root_lin_vel_b[:, :2]
+    turning = command.value[:, 2:] - robot.data.root_ang_vel_b[:, 2:]
+    return torch.cat([missing, missing.norm(dim=1, keepdim=True), turning.abs()], dim=1)
 
 
 @mirrored(mirrors.site_reading)

@@ -19,7 +19,7 @@ from mjfleet.fleet.host import Local, Worker
 from mjfleet.fleet.planning.machine import torch_threads, usable_cores
 from mjfleet.fleet.store import Stored, WorkerFailure, fetch
 from mjfleet.fleet.wire import Parcel
-from mjfleet.learn.algorithm import Algorithm, Learner, learner_device
+from mjfleet.learn.algorithm import Algorithm, Learner, learner_device, tf32_products
 from mjfleet.learn.nn.networks import host_weights
 from mjfleet.learn.peers import Agreement, Rendezvous, agree, gpu_identity, join_peers
 from mjfleet.learn.policy import Spaces, weights_sha256
@@ -61,7 +61,7 @@ class Recipe:
     def update(
         self, learner: Learner, device: torch.device, rollouts: Sequence[Rollout], iteration: int, lagged: bool
     ) -> dict[str, float]:
-        with _seeded(device, self.seed, iteration + 1, learner.peers.rank):
+        with _seeded(device, self.seed, iteration + 1, learner.peers.rank), tf32_products():
             metrics = learner.update(Rollout.join([rollout.to(device) for rollout in rollouts]), lagged)
         return {name: float(value) for name, value in metrics.items()}
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from mjfleet.env.divergence.inspection import Divergence, Stretch, first_of_each_cause, inspect
-from mjfleet.env.env import Blueprint, Env, Transition, join_episodes
+from mjfleet.env.env import Blueprint, Env, Transition, stack_episodes
 from mjfleet.env.managers.observations import Observations
 from mjfleet.env.random import Random
 from mjfleet.fleet.host import Request
@@ -25,6 +25,7 @@ from mjfleet.learn.policy import RunningPolicy, StoredPolicy
 from mjfleet.learn.rollout import Rollout
 from mjfleet.sim.backend import Snapshot
 from mjfleet.training.summary import DIVERGED_WORLDS, Summary, latest, totals_of
+from mjfleet.transfers import to_device, to_host, upload
 
 _STEPS_BEFORE = 12  # of earlier rounds, that the replay of a divergence can show
 
@@ -78,7 +79,7 @@ class TrainingShard(Shard):
         return self._rollout
 
     def rollout_on_host(self) -> Rollout:
-        return self.rollout().to("cpu")
+        return self.rollout().on_host()
 
     def episode_numbers(self) -> np.ndarray:
         """(worlds, 2): each global id, and the episode that the world is in."""
@@ -87,15 +88,15 @@ class TrainingShard(Shard):
     @torch.inference_mode()
     def collect(self, plan: Plan) -> Summary:
         started, env = time.perf_counter(), self.env
-        self.policy.load_state_dict(plan.weights)
+        self.policy.load_state_dict(to_device(plan.weights, env.device))
         env.adaptations.receive(plan.adapted)
-        if len(ids := torch.tensor(np.flatnonzero(np.isin(env.world_ids, plan.reset)), device=env.device)):
+        if len(ids := upload(np.flatnonzero(np.isin(env.world_ids, plan.reset)), env.device)):
             env.reset(ids)
             if plan.version == 0:
                 env.stagger(ids)
         if len(ids) or self._end is None:
-            self._recent, self._end = [], env.snapshot()
-        return env.without_overflow(partial(self._roll_out, plan, self._end, started))
+            self._recent, self._end = [], env.device_snapshot()
+        return env.without_overflow(partial(self._roll_out, plan, self._end, started), self._end)
 
     def _roll_out(self, plan: Plan, start: Snapshot, started: float) -> Summary:
         env, state = self.env, self._state
@@ -111,7 +112,7 @@ class TrainingShard(Shard):
         # A world whose observations broke shows zeros, and ends a step later. No value can be taken from those.
         whole.valid &= ~torch.stack(unseen) | whole.terminated | whole.truncated
         self._rollout = self._algorithm.keep(self.policy, whole)
-        self._end = env.snapshot()
+        self._end = env.device_snapshot()
         adapted = {name: value for name, value in plan.adapted.items() if name != "variants"}
         earlier = self._recent[-math.ceil(_STEPS_BEFORE / plan.steps) :]
         self._recent = [*earlier, Stretch(start, adapted, [item.actions for item in choices])]
@@ -119,7 +120,10 @@ class TrainingShard(Shard):
 
     def _summary(self, plan: Plan, transitions: Sequence[Transition], end: Snapshot, started: float) -> Summary:
         env, first_world = self.env, self.env.world_ids[0]
-        ended = join_episodes([item.endings.episodes for item in transitions if item.endings])
+        ended = stack_episodes([item.endings.episodes for item in transitions if item.endings])
+        sums = torch.stack([torch.cat([item.reward_terms, item.metrics], dim=1) for item in transitions]).sum(dim=0)
+        running: Snapshot = {name: end[name] for name in ("return", "step", "terrain/level") if name in end}
+        ended, sums, running = to_host((ended, sums.sum(dim=0), running), copy=False)
         episodes = {name: column.numpy() for name, column in ended.items()}
         if episodes:
             episodes["shard"] = np.full(len(episodes["world"]), first_world)
@@ -127,17 +131,16 @@ class TrainingShard(Shard):
         diverged = np.unique(env.world_ids[[world for item in transitions for world in item.causes]])
         divergences = self._inspect(plan, transitions)
         names = [f"reward/{name}" for name in env.rewards.names] + [f"metrics/{name}" for name in env.metrics.names]
-        sums = torch.stack([torch.cat([item.reward_terms, item.metrics], dim=1) for item in transitions]).sum(dim=0)
         row = {
             "shard": first_world,
             "backend": env.sim.capabilities.name,
             "worlds": env.num_envs,
             "steps": plan.steps * env.num_envs,
             "diverged": causes.total(),
-            **dict(zip(names, sums.sum(dim=0).tolist(), strict=True)),
-            "running/return": float(end["return"].sum()),
-            "running/length": float(end["step"].sum()),
-            **self._terrain_levels(end),
+            **dict(zip(names, sums.tolist(), strict=True)),
+            "running/return": float(running["return"].sum()),
+            "running/length": float(running["step"].sum()),
+            **self._terrain_levels(running),
             "seconds": time.perf_counter() - started,
         }
         shards = {name: np.array([value]) for name, value in row.items()}
@@ -145,12 +148,12 @@ class TrainingShard(Shard):
         tables = Table.of(shards), Table.of(totals_of(episodes)), Table.of(shown)
         return Summary(*tables, plan.all_episodes, dict(causes), diverged[:DIVERGED_WORLDS].tolist(), divergences)
 
-    def _terrain_levels(self, end: Snapshot) -> dict[str, float]:
+    def _terrain_levels(self, running: Snapshot) -> dict[str, float]:
         """For each kind of patch, how many worlds are on it, and the sum of their rows."""
         if not (terrain := self.env.cfg.scene.rough):
             return {}
         kinds = np.array(terrain.column_names)[terrain.first_patches(self.env.world_ids)[1]]
-        levels, sums = end["terrain/level"].numpy(), dict[str, float]()
+        levels, sums = running["terrain/level"].numpy(), dict[str, float]()
         for kind in dict.fromkeys(terrain.column_names):
             on_it = kinds == kind
             sums |= {f"terrain/{kind}/worlds": float(on_it.sum()), f"terrain/{kind}/level": float(levels[on_it].sum())}

@@ -151,7 +151,7 @@ class Training:
             "env_steps": self.driver.env_steps,
             "weights_sha256": weights_sha256(host_weights(self.driver.learner.policy)),
             "actor_restarts": self.driver.fleet.workers.restarts,
-            "versions": {name: found.version for name in _PACKAGES for found in metadata.distributions(name=name)},
+            "versions": package_versions(),
         }
 
 
@@ -182,3 +182,7 @@ def _stop_requests() -> Iterator[threading.Event]:
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
+
+
+def package_versions() -> dict[str, str]:
+    return {name: found.version for name in _PACKAGES for found in metadata.distributions(name=name)}

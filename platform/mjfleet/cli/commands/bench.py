@@ -3,6 +3,8 @@
 import json
 import platform
 import re
+import textwrap
+import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
@@ -10,6 +12,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import torch
+import yaml
 
 from mjfleet.bench.layers import layers
 from mjfleet.bench.primitives import primitives
@@ -24,8 +27,10 @@ from mjfleet.errors import require
 from mjfleet.fleet.planning.machine import usable_cores
 from mjfleet.storage.files import write_atomically
 from mjfleet.training.driver import Driver
+from mjfleet.training.run import package_versions
 
-_KEYS = (*COMPOSING_KEYS, "backend", "fleet", "algo", "seed")
+_KEYS = (*COMPOSING_KEYS, "backend", "fleet", "algo", "preset", "seed")
+_COLUMNS = ("figure", "median", "quartiles", "unit")
 
 
 @dataclass(frozen=True)
@@ -35,7 +40,7 @@ class BenchCommand(TrainCommand):
     warm_up: int = 50
     """Iterations of training before `layers`, so that worlds behave as they do for most of a run."""
     out: str | None = None
-    """A JSON file for the figures."""
+    """A JSON or Markdown file for the figures. With a GPU, it is by default a new `bench-TIME.md`."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -52,9 +57,11 @@ def main(arguments: Sequence[str]) -> None:
 
 def _job(config: dict[str, Any]) -> None:
     cfg = build(BenchCommand, config)
-    out, task = output_file(cfg.out, ".json") if cfg.out else None, build_task(cfg)
+    out, task = output_file(cfg.out, ".json", ".md") if cfg.out else None, build_task(cfg)
     driver, pair = Driver(task, cfg), drivers_to_compare(task, cfg) if "scale" in cfg.suites else None
     actors, hardware, figures = driver.fleet.actors, _hardware(), []
+    if out is None and any(actor.backend.device == "cuda" for actor in actors):
+        out = Path(time.strftime("bench-%Y%m%d-%H%M%S.md"))
     backends = " and ".join(dict.fromkeys(f"{actor.backend.name} on {actor.backend.device}" for actor in actors))
     setting = f"{task.name}: {cfg.fleet.num_envs} worlds in {len(actors)} shards, {backends}"
     print(f"{setting}. Driver: {hardware}. Leave the machine idle.", flush=True)
@@ -68,11 +75,24 @@ def _job(config: dict[str, Any]) -> None:
     if pair:
         figures += scale(pair[0], pair[1], cfg.turns)
     rows = [(f.name, _number(f.median), f"{_number(f.low)} to {_number(f.high)}", f.unit) for f in figures]
-    print_table(("figure", "median", "quartiles", "unit"), rows)
+    print_table(_COLUMNS, rows)
     if out:
-        result = {"setting": setting, "hardware": hardware, "turns": cfg.turns, "figures": list(map(asdict, figures))}
-        write_atomically(out, json.dumps(result | {"config": config}, indent=2).encode())
+        about = {"setting": setting, "hardware": hardware, "versions": package_versions(), "turns": cfg.turns}
+        as_json = json.dumps(about | {"figures": list(map(asdict, figures)), "config": config}, indent=2)
+        write_atomically(
+            out,
+            (_markdown(about | {"algo": config["algo"]}, rows) if out.suffix.lower() == ".md" else as_json).encode(),
+        )
         print(f"Wrote {out}")
+
+
+def _markdown(about: dict[str, Any], rows: Sequence[Sequence[str]]) -> str:
+    """The settings go in an indented block, where a task's name stays text."""
+    settings = textwrap.indent(
+        yaml.safe_dump(about, sort_keys=False, allow_unicode=True, default_flow_style=None), "    "
+    )
+    table = [f"| {' | '.join(row)} |\n" for row in [_COLUMNS, ["---"] * len(_COLUMNS), *rows]]
+    return "".join([*table, "\n", settings])
 
 
 def _number(value: float) -> str:

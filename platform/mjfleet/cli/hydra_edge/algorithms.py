@@ -22,7 +22,7 @@ def open_algorithm_keys(base: Mapping[str, Any], overrides: Sequence[str]) -> li
 
 
 class DefaultAlgorithmSettings:
-    """A task or experiment that chooses no algorithm, and sets only keys of the default one, is tuning that one."""
+    """A task, preset or experiment that chooses no algorithm, and sets only the default one's keys, tunes that one."""
 
     def __init__(self, base: Mapping[str, Any]) -> None:
         self._name, self._keys = base["algo"]["func"], base["algo"].keys() - {"func"}
@@ -34,7 +34,12 @@ class DefaultAlgorithmSettings:
             content.clear()
         chooses = "/algo" in str(content.get("defaults"))
         settings = content.get("algo")
-        if name.startswith(("task/", "experiment/")) and settings and not chooses and set(settings) <= self._keys:
+        if (
+            name.startswith(("task/", "preset/", "experiment/"))
+            and settings
+            and not chooses
+            and set(settings) <= self._keys
+        ):
             del content["algo"]
             self._dropped[name] = None
 

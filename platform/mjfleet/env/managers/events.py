@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from mjfleet.env.markers import Ghost
-from mjfleet.env.random import Random
 from mjfleet.env.term import Command, TermCfg, bind
 from mjfleet.errors import require
 from mjfleet.mirror import MirrorCfg
@@ -70,20 +69,26 @@ class Timer:
     """Counts down each world's control steps until it calls a function for that world."""
 
     def __init__(self, env: "Env", key: str, interval_s: tuple[float, float], call: Callable[[Tensor], None]) -> None:
-        self._call, self._step = call, env.clock.step
-        self._random = Random(env.clock, f"{key}/timer")
-        self._bounds = torch.tensor([interval_s], device=env.device) / env.dt
+        self._call, self._clock, self._stream = call, env.clock, ((f"{key}/timer", 1),)
+        shortest, longest = torch.tensor(interval_s, device=env.device) / env.dt
+        self._shortest, self._spread = shortest, longest - shortest  # control steps
         self._due_at = env.memory.zeros(f"{key}/timer", dtype=torch.long)
 
     def due(self) -> Tensor:
-        return self._step >= self._due_at
+        return self._clock.step >= self._due_at
 
-    def restart(self, ids: Tensor) -> None:
-        self._due_at[ids] = self._step[ids] + self._random.between(self._bounds, ids)[:, 0].round().long()
+    def start(self, ids: Tensor) -> None:
+        """At a reset, where the step is 0."""
+        self._due_at[ids] = self._wait(ids)
 
     def fire(self, ids: Tensor) -> None:
         self._call(ids)
-        self.restart(ids)
+        self._due_at[ids] = self._clock.step[ids] + self._wait(ids)
+
+    def _wait(self, ids: Tensor) -> Tensor:
+        """Control steps until the next call."""
+        along = self._clock.uniform(self._stream, ids)[:, 0]
+        return (self._shortest + self._spread * along).round_().long()
 
 
 class CommandManager(dict[str, Command]):

@@ -11,10 +11,12 @@ class History:
 
     def __init__(self, memory: Memory, name: str, length: int, *shape: int, dtype: torch.dtype = torch.float32) -> None:
         self.frames = memory.zeros(name, length, *shape, dtype=dtype)
+        self._worlds = torch.arange(memory.num_envs, device=memory.device)
 
     def push(self, value: Tensor) -> None:
         if self.frames.shape[1] > 1:
-            self.frames[:, :-1] = self.frames[:, 1:].clone()
+            kept = self.frames[:, 1:]
+            self.frames[:, :-1] = kept if kept.shape[1] == 1 else kept.clone()  # several overlap their new places
         self.frames[:, -1] = value
 
     def fill(self, ids: Tensor, value: Tensor) -> None:
@@ -23,5 +25,4 @@ class History:
 
     def delayed(self, steps: Tensor) -> Tensor:
         """Each world's value of `steps` (worlds,) pushes ago."""
-        worlds = torch.arange(len(steps), device=steps.device)
-        return self.frames[worlds, (self.frames.shape[1] - 1 - steps).long()]
+        return self.frames[self._worlds, (self.frames.shape[1] - 1 - steps).long()]

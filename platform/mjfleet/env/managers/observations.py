@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import reduce
+from operator import and_
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,7 +14,6 @@ from torch import Tensor
 
 from mjfleet.env.managers.history import History
 from mjfleet.env.managers.images import ImageTerm
-from mjfleet.env.random import salts, uniform
 from mjfleet.env.term import TermCfg, bind
 from mjfleet.errors import require, unknown, within
 from mjfleet.mirror import MirrorCfg
@@ -96,37 +97,36 @@ class ObservationGroup:
             columns = [value for term, value in zip(terms, values, strict=True) for _ in range(term.size)]
             return torch.tensor(columns, device=env.device) if set(values) != {neutral} else None
 
-        self._clock = env.clock
-        self._salts = torch.cat([salts(term.key, term.size, env.device) for term in terms])
-        self._noise = per_column([term.cfg.noise * (label in cfg.terms) for label, term in self.terms.items()], 0.0)
+        self._clock, self._stream = env.clock, tuple((term.key, term.size) for term in terms)
+        self._zero = torch.zeros((), device=env.device)
+        self._width = width = sum(term.size for term in terms)
+        noise = [term.cfg.noise * (label in cfg.terms) for label, term in self.terms.items()]
+        self._noise_spread = per_column([2 * half for half in noise], 0.0)
         self._low = per_column([term.cfg.clip[0] if term.cfg.clip else -math.inf for term in terms], -math.inf)
         self._high = per_column([term.cfg.clip[1] if term.cfg.clip else math.inf for term in terms], math.inf)
         self._scale = per_column([term.cfg.scale for term in terms], 1.0)
-        self._history = History(env.memory, f"observations/{name}", cfg.history, len(self._salts))
+        self._history = History(env.memory, f"observations/{name}", cfg.history, width)
         self._late = per_column([float(t.cfg.delayed and label in cfg.terms) for label, t in self.terms.items()], 0.0)
         self._delay, longest = (None, 0) if self._late is None else env.randomizer.delay("observation_delay")
         if self._delay is not None:
-            self._in_transit = History(env.memory, f"observations/{name}/in_transit", longest + 1, len(self._salts))
+            self._in_transit = History(env.memory, f"observations/{name}/in_transit", longest + 1, width)
         self.unmasked: list[tuple[Tensor | None, Tensor]] = []  # the last step's frame, and those of resets since
-        self.size = cfg.history * len(self._salts)
+        self.size = cfg.history * width
 
     def record(self, values: Mapping[str, Tensor], ids: Tensor | None) -> Tensor:
-        """Add a step for all worlds, or start the history of `ids`. Returns which of them were not sane."""
-        frame, keys = (
-            torch.cat([values[term.key] for term in self.terms.values()], dim=1).float(),
-            self._clock.key,
-        )
+        """Add a step for all worlds, or start the history of `ids`. Returns which of them were sane."""
+        frame = torch.cat([values[term.key] for term in self.terms.values()], dim=1).float()
         if ids is not None:
-            frame, keys = frame[ids], keys[ids]
-        if self._noise is not None:
-            frame += (2 * uniform(keys, self._salts) - 1) * self._noise
+            frame = frame[ids]
+        if self._noise_spread is not None:
+            frame += (self._clock.uniform(self._stream, ids) - 0.5).mul_(self._noise_spread)
         if self._low is not None or self._high is not None:
             frame.clamp_(self._low, self._high)
         if self._scale is not None:
             frame *= self._scale
-        broken = ~(frame.abs().amax(dim=1) < _ABSURD)  # true for NaN too
+        sane = frame.abs().amax(dim=1) < _ABSURD  # false for NaN too
         self.unmasked = [(ids, frame)] if ids is None else [*self.unmasked[-2:], (ids, frame)]
-        frame = frame.masked_fill(broken[:, None], 0.0)
+        frame = frame.where(sane[:, None], self._zero)
         if self._delay is not None and self._late is not None:
             if ids is None:
                 self._in_transit.push(frame)
@@ -137,11 +137,11 @@ class ObservationGroup:
             self._history.push(frame)
         else:
             self._history.fill(ids, frame)
-        return broken
+        return sane
 
     def broken_terms(self, ids: Tensor) -> dict[str, Tensor]:
         """By config key, which of these worlds' latest values were not sane."""
-        insane = torch.zeros(len(self._clock.key), len(self._salts), dtype=torch.bool, device=ids.device)
+        insane = torch.zeros(len(self._clock.key), self._width, dtype=torch.bool, device=ids.device)
         for rows, frame in self.unmasked:
             insane[slice(None) if rows is None else rows] = ~(frame.abs() < _ABSURD)
         parts = insane[ids].split([term.size for term in self.terms.values()], dim=1)
@@ -169,10 +169,13 @@ class ObservationManager:
     def record(self, ids: Tensor | None = None) -> None:
         """Observe all worlds after a step, or `ids` after their reset."""
         values = {key: compute() for key, compute in self._terms.items()}
-        for group in self.groups.values():
-            self.broken[slice(None) if ids is None else ids] |= group.record(values, ids)
+        broken = ~reduce(and_, (group.record(values, ids) for group in self.groups.values()))
         for image in self.images.values():
-            self.broken[slice(None) if ids is None else ids] |= image.record(ids)
+            broken |= image.record(ids)
+        if ids is None:
+            self.broken |= broken
+        else:
+            self.broken[ids] = broken
 
     def broken_terms(self, ids: Tensor) -> dict[str, Tensor]:
         found: dict[str, Tensor] = {}

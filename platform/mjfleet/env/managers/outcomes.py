@@ -99,13 +99,18 @@ class MetricManager(Columns):
             torch.tensor([cfg.reduce == how for cfg in cfgs.values()], dtype=torch.bool, device=env.device)
             for how in ("mean", "max")
         )
+        self._all_means = all(cfg.reduce == "mean" for cfg in cfgs.values())
 
     def accumulate(self, values: Tensor) -> None:
-        if self.names:
+        if self._all_means:
+            self._so_far += values
+        else:
             keep_best = self._is_max & (self._step > 1)[:, None]
             latest = torch.where(keep_best, torch.maximum(self._so_far, values), values)
             self._so_far.copy_(torch.where(self._is_mean, self._so_far + values, latest))
 
-    def episode_values(self, ids: Tensor) -> Tensor:
+    def episode_values(self, ids: Tensor, lengths: Tensor) -> Tensor:
+        """Of episodes that have taken a step or more."""
         values = self._so_far[ids]
-        return torch.where(self._is_mean, values / self._step[ids, None].clamp(min=1), values)
+        means = values / lengths[:, None]
+        return means if self._all_means else torch.where(self._is_mean, means, values)

@@ -50,15 +50,17 @@ class ActuatorFields:
             return {}
         fields = self._gains(drawn, variants) if self._plain else self._rows_of(drawn, len(variants))
         if (strength := drawn.get("motor_strength")) is not None:
-            fields["actuator_forcerange"] = self._sim.nominal("actuator_forcerange", variants) * strength[..., None]
+            fields["actuator_forcerange"] = (
+                self._sim.nominal_view("actuator_forcerange", variants) * strength[..., None]
+            )
             for field, shares in self._shared_limits.items():  # these follow the mean of their actuators
-                fields[field] = self._sim.nominal(field, variants) * (1 + (strength - 1) @ shares)[..., None]
+                fields[field] = self._sim.nominal_view(field, variants) * (1 + (strength - 1) @ shares)[..., None]
         return fields
 
     def _gains(self, drawn: dict[str, Tensor], variants: Tensor) -> dict[str, Tensor]:
         if (strength := drawn.get("motor_strength")) is None:
             return dict(drawn)
-        return {name: drawn.get(name, self._sim.nominal(name, variants)) * strength for name in ("kp", "kd")}
+        return {name: drawn.get(name, self._sim.nominal_view(name, variants)) * strength for name in ("kp", "kd")}
 
     def _rows_of(self, drawn: dict[str, Tensor], worlds: int) -> dict[str, Tensor]:
         rows = self._rows.repeat(worlds, 1, 1, 1)

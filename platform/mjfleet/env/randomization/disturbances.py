@@ -71,7 +71,7 @@ class Disturbance(Timer):
     def _vectors(self, ids: Tensor) -> Tensor:
         """(ids, elements, 3)."""
         direction = self._directions.normal(3 * len(self._elements), ids).view(len(ids), -1, 3) * self._axes
-        return torch.nn.functional.normalize(direction, dim=-1) * self._magnitudes[ids][:, self._elements, None]
+        return torch.nn.functional.normalize(direction, dim=-1) * self._magnitudes[ids[:, None], self._elements, None]
 
     def _plan(self, ids: Tensor) -> IntervalPlan:
         raise NotImplementedError
@@ -82,12 +82,11 @@ class Push(Disturbance):
         super().__init__(env, sampler)
         entity = env.scene.select(SceneEntityCfg(sampler.cfg.entity)).entity
         require(entity.floating, f"{entity.name} has a fixed base, which a push cannot move; use body_force")
-        self._dof = entity.free_joints[0][1]
+        dof = entity.free_joints[0][1]
+        self._other_dofs = dof, env.scene.model.nv - dof - 3  # before and after the root's linear ones
 
     def _plan(self, ids: Tensor) -> IntervalPlan:
-        change = self._env.sim.qvel.new_zeros(len(ids), self._env.scene.model.nv)
-        change[:, self._dof : self._dof + 3] = self._vectors(ids)[:, 0]
-        return IntervalPlan(ids, velocity_change=change)
+        return IntervalPlan(ids, velocity_change=torch.nn.functional.pad(self._vectors(ids)[:, 0], self._other_dofs))
 
 
 class BodyForce(Disturbance):
@@ -98,9 +97,8 @@ class BodyForce(Disturbance):
         self._steps = max(1, round((sampler.cfg.duration_s or 0) / env.dt))
         self._on = env.memory.zeros(f"randomization.{sampler.name}/on", dtype=torch.bool)
 
-    def restart(self, ids: Tensor) -> None:
-        super().restart(ids)
-        self._due_at[ids] = torch.where(self._on[ids], self._step[ids] + self._steps, self._due_at[ids])
+    def _wait(self, ids: Tensor) -> Tensor:
+        return super()._wait(ids).masked_fill_(self._on[ids], self._steps)
 
     def _plan(self, ids: Tensor) -> IntervalPlan:
         self._on[ids] = ~self._on[ids]

@@ -1,5 +1,6 @@
 """Draws each episode's parameters: a pure function of the episode's key, its variants and the ranges."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,13 +16,14 @@ from mjfleet.env.randomization.actuators import ActuatorFields
 from mjfleet.env.randomization.cfg import RandomizationTermCfg, Ranges, RangesCfg
 from mjfleet.env.randomization.friction import PairFriction
 from mjfleet.env.randomization.parameters import PARAMETERS
-from mjfleet.env.randomization.sampler import Sampler
+from mjfleet.env.randomization.sampler import Distributions, Sampler
 from mjfleet.env.randomization.schedule import Schedule
 from mjfleet.errors import require, within
 from mjfleet.scene.rotations import quat_from_rotvec, quat_mul
 from mjfleet.scene.scene import Scene
 from mjfleet.sim.backend import Capabilities
 from mjfleet.sim.fields import Payload
+from mjfleet.transfers import upload
 
 _COUNTS = {"body": "nbody", "joint": "nv", "geom": "ngeom", "actuator": "nactuator"}
 
@@ -50,8 +52,11 @@ class Randomizer:
         for name, cfg in schedule.terms.items():
             with within(f"task.randomization.{name}"):
                 self.samplers[name] = Sampler(name, cfg, scene)
-        salts = [random.salts("adr", 2, scene.sim.device), *(sampler.salts for sampler in self.samplers.values())]
-        self._salts, self._sizes = torch.cat(salts), [len(part) for part in salts]  # one hash serves all terms
+        self._stream = (("adr", 2), *((f"randomization.{name}", item.size) for name, item in self.samplers.items()))
+        self._distributions = Distributions(list(self.samplers.values()), self._edges, scene.sim.device)
+        self._no_edge = torch.tensor(-1, device=scene.sim.device)
+        self._off = torch.tensor(torch.nan, dtype=torch.float64, device=scene.sim.device)
+        self._constants: dict[str, Tensor] = {}
         shaping = [cfg.axis_ids for cfg in cfgs.values() if cfg.field == "pseudo_inertia"]
         self._reshapes = any(1 <= axis <= 6 for axes in shaping for axis in axes)
         framing = {"body_ipos", "body_iquat"} & {cfg.field for cfg in cfgs.values()}
@@ -80,37 +85,19 @@ class Randomizer:
         return None if values is None else values[:, 0], int(sum(cfg.limits[1] for cfg in cfgs if cfg.field == field))
 
     def draw(self, keys: Tensor, variants: Tensor, ranges: Ranges, pins: Mapping[str, Tensor] | None = None) -> Draw:
-        edge, pins = torch.full_like(keys, -1), pins or {}
-        for_edge, *for_terms = random.uniform(keys, self._salts).double().split(self._sizes, dim=1)
-        if self._edges:
-            chance, choice = for_edge.unbind(1)
-            edge = torch.where(chance < self._probing, (choice * len(self._edges)).long(), edge)
-        terms, values = {}, {slot: self._nominal(slot, variants) for slot in self._for_env}
-        for (name, sampler), uniforms in zip(self.samplers.items(), for_terms, strict=True):
-            if name not in ranges and name not in pins:
-                continue
-            pinned = None
-            if self._edges:
-                low, high = (self._edges.get((name, side), -2) for side in (0, 1))
-                pinned = edge == low, edge == high
-            if (slot := _slot(sampler)) not in values:
-                values[slot] = self._nominal(slot, variants)
-            terms[name] = sampler.shaped(pins[name]) if name in pins else sampler.draw(uniforms, ranges[name], pinned)
-            sampler.apply(values[slot], terms[name])
-        for_env = {slot: values.pop(slot).squeeze(2) for slot in self._for_env}
-        fields = self._lower(values, variants) | self._pair_friction(terms, variants)
-        return Draw(terms, cast(Payload, fields), for_env, edge)
+        uniforms = random.uniform(keys, random.salts(self._stream, keys.device))
+        return self._draw(uniforms, variants, ranges, pins or {})
 
-    def start_episodes(self, ids: Tensor, keys: Tensor) -> Payload:
+    def start_episodes(self, ids: Tensor, variants: Tensor, clock: random.Clock) -> Payload:
         """Draw for some worlds, keep what the env applies, and return what the backend does."""
         if not self.samplers:
             return Payload()
         pins = {name: values[ids] for name, values in self.pins.items()}
-        draw = self.draw(keys, self._sim.variants[ids], self.ranges, pins)
+        draw = self._draw(clock.uniform(self._stream, ids), variants, self.ranges, pins)
         for slot, values in draw.applied_by_env.items():
             self._applied[slot][ids] = values.float()
-        off = torch.full_like(keys, torch.nan, dtype=torch.float64)
-        means = [draw.terms[name].mean(dim=(1, 2)) if name in draw.terms else off for name in self.samplers]
+        off = self._off.expand(len(ids))
+        means = [_mean(draw.terms[name]) if name in draw.terms else off for name in self.samplers]
         self._drawn[ids], self._edge[ids] = torch.stack(means, dim=1), draw.edge
         return draw.fields
 
@@ -147,9 +134,7 @@ class Randomizer:
             cfg, slot, parameter = sampler.cfg, _slot(sampler), sampler.cfg.parameter
             nominal = self._nominal(slot, every.to(self._sim.device))
             before = extremes.get(slot, nominal)
-            after = [before.clone(), before.clone()]
-            for values, end in zip(after, cfg.limits, strict=True):
-                sampler.apply(values, values.new_full((1, 1, 1), end))
+            after = [sampler.applied(before, before.new_full((1, 1, 1), end)) for end in cfg.limits]
             extremes[slot] = torch.cat(after)
             with within(f"task.randomization.{name}"):
                 require(slot not in self._unread, f"no term of the task applies {cfg.field}, and no camera")
@@ -168,26 +153,49 @@ class Randomizer:
                 message = "changes mass and leaves inertia unchanged; use pseudo_inertia, or payload for a point mass"
                 warnings.warn(f"task.randomization.{name} {message}", stacklevel=1)
 
+    def _draw(self, uniforms: Tensor, variants: Tensor, ranges: Ranges, pins: Mapping[str, Tensor]) -> Draw:
+        edge, terms = self._no_edge.expand(len(uniforms)), {}
+        if self._edges:
+            chance, choice = uniforms[:, :2].double().unbind(1)
+            edge = torch.where(chance < self._probing, (choice * len(self._edges)).long(), edge)
+        if self.samplers:
+            drawn = self._distributions(uniforms[:, 2:].double(), ranges, edge if self._edges else None)
+            parts = drawn.split([sampler.size for sampler in self.samplers.values()], dim=1)
+            for (name, sampler), part in zip(self.samplers.items(), parts, strict=True):
+                if name in ranges or name in pins:
+                    terms[name] = sampler.shaped(pins.get(name, part))
+        values = {slot: self._nominal(slot, variants) for slot in self._for_env}
+        for name, part in terms.items():
+            slot = _slot(sampler := self.samplers[name])
+            values[slot] = sampler.applied(values[slot] if slot in values else self._nominal(slot, variants), part)
+        for_env = {slot: values.pop(slot).squeeze(2) for slot in self._for_env}
+        fields = self._lower(values, variants) | self._pair_friction(terms, variants)
+        return Draw(terms, cast(Payload, fields), for_env, edge)
+
     def _count(self, field: str) -> int:
         if (element := PARAMETERS[field].element) == "camera":
             return len(self._scene.cameras)
         return 1 if element == "world" else getattr(self._scene.model, _COUNTS[element])
 
     def _nominal(self, slot: str, variants: Tensor) -> Tensor:
-        """(worlds, elements, axes)."""
+        """(worlds, elements, axes), for reading only."""
         field = self._slots[slot]
-        parameter, rows = PARAMETERS[field], len(variants)
-        shape = (rows, self._count(field), parameter.width)
-        if parameter.nominal is not None:
-            return torch.full(shape, parameter.nominal, dtype=torch.float64, device=variants.device)
-        if field == "camera_fovy":
-            angles = [camera.fovy for camera in self._scene.cameras.values()]
-            return torch.tensor(angles, dtype=torch.float64, device=variants.device).repeat(rows, 1).view(shape)
+        parameter = PARAMETERS[field]
+        shape = (self._count(field), parameter.width)
+        if parameter.writes and parameter.nominal is None and field != "kp":
+            return self._sim.nominal_view(field, variants).view(len(variants), *shape)
+        if slot not in self._constants:
+            self._constants[slot] = self._same_in_all_variants(slot).double().expand(math.prod(shape)).view(shape)
+        return self._constants[slot].expand(len(variants), *shape)
+
+    def _same_in_all_variants(self, slot: str) -> Tensor:
+        field = self._slots[slot]
         if field == "kp":
-            return self._actuator_fields.stiffness.repeat(rows, 1).view(shape)
-        if parameter.writes:
-            return self._sim.nominal(field, variants).view(shape)
-        return self._scene.motors.nominal[slot].repeat(rows, 1).view(shape)
+            return self._actuator_fields.stiffness
+        if field == "camera_fovy":
+            return upload([camera.fovy for camera in self._scene.cameras.values()], self._sim.device)
+        nominal = PARAMETERS[field].nominal
+        return self._scene.motors.nominal[slot].flatten() if nominal is None else upload(nominal, self._sim.device)
 
     def _lower(self, values: dict[str, Tensor], variants: Tensor) -> dict[str, Tensor]:
         """From parameters to the model fields that they stand for."""
@@ -195,18 +203,19 @@ class Randomizer:
         of_actuators = {name: fields.pop(name) for name in list(fields) if PARAMETERS[name].element == "actuator"}
         special = {name: fields.pop(name) for name in list(fields) if PARAMETERS[name].nominal is not None}
         for field in {field for name in special for field in PARAMETERS[name].writes} - fields.keys():
-            fields[field] = self._sim.nominal(field, variants)
+            fields[field] = self._sim.nominal_view(field, variants)  # each is replaced below
         if "body_iquat" in special:
             fields["body_iquat"] = quat_mul(quat_from_rotvec(special["body_iquat"]), fields["body_iquat"])
         if "pseudo_inertia" in special:
-            names = PARAMETERS["pseudo_inertia"].writes
-            mass, ipos, moments, iquat = (fields[name] for name in names)
-            new = inertia.perturb(mass, ipos, moments, iquat, special["pseudo_inertia"], self._reshapes)
-            fields |= dict(zip(names, new, strict=True))
-            if not self._moves_frames:  # writing these makes CPU worlds larger and slower
-                del fields["body_ipos"], fields["body_iquat"]
+            theta, mass, moments = special["pseudo_inertia"], fields["body_mass"], fields["body_inertia"]
+            ipos, iquat = fields.pop("body_ipos"), fields.pop("body_iquat")
+            if self._moves_frames:  # writing the frames makes CPU worlds larger and slower
+                new = inertia.perturb(mass, ipos, moments, iquat.clone(), theta, self._reshapes)
+                fields |= dict(zip(PARAMETERS["pseudo_inertia"].writes, new, strict=True))
+            else:
+                fields["body_mass"], fields["body_inertia"] = inertia.scale_density(mass, moments, theta[..., :1])
         if "payload" in special:
-            fields["body_mass"] += special["payload"]
+            fields["body_mass"] = fields["body_mass"] + special["payload"]
         return fields | self._actuator_fields(of_actuators, variants)
 
 
@@ -216,6 +225,10 @@ def _slot(sampler: Sampler) -> str:
     if cfg.gain is not None:
         return f"{cfg.field}/{cfg.gain}"
     return f"magnitude/{sampler.name}" if cfg.parameter.lifecycle == "interval" else cfg.field
+
+
+def _mean(drawn: Tensor) -> Tensor:
+    return drawn[:, 0, 0] if drawn.shape[1:] == (1, 1) else drawn.mean(dim=(1, 2))
 
 
 def _check_triangle(low: Tensor, high: Tensor, together: bool) -> None:

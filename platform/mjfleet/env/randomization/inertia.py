@@ -23,7 +23,6 @@ def perturb(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The same four fields after (..., 10) parameters. Without `reshapes`, d and s are taken to be zero."""
     alpha, stretch, shear, shift = theta.split([1, 3, 3, 3], dim=-1)
-    density = torch.exp(2 * alpha)
     if reshapes:
         upper = torch.diag_embed(stretch.exp())
         upper[..., 0, 1:], upper[..., 1, 2] = shear[..., :2], shear[..., 2]
@@ -32,7 +31,14 @@ def perturb(
         changed = (theta[..., 1:7] != 0).any(dim=-1, keepdim=True)
         inertia = torch.where(changed, moments.roll(1, -1) + moments.roll(2, -1), inertia)
         iquat = torch.where(changed, turn, iquat)
-    return mass * density[..., 0], ipos + shift, inertia * density, iquat
+    mass, inertia = scale_density(mass, inertia, alpha)
+    return mass, ipos + shift, inertia, iquat
+
+
+def scale_density(mass: Tensor, inertia: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor]:
+    """All that (..., 1) values of alpha change."""
+    density = torch.exp(2 * alpha)
+    return mass * density[..., 0], inertia * density
 
 
 def _principal_axes(factor: Tensor) -> tuple[Tensor, Tensor]:

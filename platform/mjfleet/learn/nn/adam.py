@@ -4,10 +4,13 @@ For networks this small, `torch.optim` spends longer in Python than on the arith
 torch's compiler, which adds a second to every start.
 """
 
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+from mjfleet.transfers import to_host
 
 _BETAS, _EPSILON = (0.9, 0.999), 1e-8
 
@@ -39,13 +42,30 @@ class Adam:
         deviation = (self._square / square_share).sqrt_().add_(_EPSILON)
         self._weights.addcdiv_(self._mean * (sound * -self.learning_rate / mean_share), deviation)
 
+    def tensors(self) -> dict[str, Tensor]:
+        return {"learning_rate": self.learning_rate, "steps": self._steps, "mean": self._mean, "square": self._square}
+
     def state_dict(self) -> dict[str, Any]:
         """A copy, on the host."""
-        mean, square = (moment.to("cpu", copy=True) for moment in (self._mean, self._square))
-        return {"learning_rate": self.learning_rate.item(), "steps": int(self._steps), "mean": mean, "square": square}
+        return host_state({}, [self])["optimizers"][0]
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.learning_rate.fill_(state["learning_rate"])
         self._steps.fill_(state["steps"])
         self._mean.copy_(state["mean"])
         self._square.copy_(state["square"])
+
+
+def host_state(networks: Mapping[str, nn.Module], optimizers: Iterable[Adam]) -> dict[str, Any]:
+    """A copy of each network under its name, and of the optimizers under `optimizers`, after one wait."""
+    weights = {name: dict(network.state_dict()) for name, network in networks.items()}
+    weights, moments = to_host((weights, [optimizer.tensors() for optimizer in optimizers]))
+    saved = [item | {"learning_rate": item["learning_rate"].item(), "steps": int(item["steps"])} for item in moments]
+    return weights | {"optimizers": saved}
+
+
+def load_state(networks: Mapping[str, nn.Module], optimizers: Iterable[Adam], state: Mapping[str, Any]) -> None:
+    for name, network in networks.items():
+        network.load_state_dict(state[name])
+    for optimizer, saved in zip(optimizers, state["optimizers"], strict=True):
+        optimizer.load_state_dict(saved)

@@ -14,6 +14,7 @@ from mjfleet.errors import require
 from mjfleet.learn.nn.encoder import FEATURES, Encoder, ImageSpace
 from mjfleet.learn.nn.normalizer import Normalizer
 from mjfleet.learn.peers import Peers
+from mjfleet.transfers import to_host
 
 Weights = dict[str, Tensor]
 
@@ -110,4 +111,4 @@ class Network(nn.Module):
 
 
 def host_weights(network: nn.Module) -> Weights:
-    return {name: value.to("cpu", copy=True) for name, value in network.state_dict().items()}
+    return to_host(dict(network.state_dict()))

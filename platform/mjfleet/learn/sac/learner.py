@@ -8,8 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from mjfleet.learn.algorithm import Learner, uses_bf16
-from mjfleet.learn.nn.adam import Adam
-from mjfleet.learn.nn.networks import host_weights
+from mjfleet.learn.nn.adam import Adam, host_state, load_state
 from mjfleet.learn.policy import Spaces
 from mjfleet.learn.replay import Replay
 from mjfleet.learn.rollout import Rollout
@@ -114,19 +113,15 @@ class Sac(Learner):
         return {"policy": self.policy, "critic": self.critic}
 
     def state_dict(self) -> dict[str, Any]:
-        return {
-            **{name: host_weights(network) for name, network in self.networks().items()},
-            "log_temperature": host_weights(self._log_temperature),
-            "optimizers": [optimizer.state_dict() for optimizer in self._optimizers.values()],
-            "counts": [self._samples, self._updates, self._owed],
-        }
+        counts = [self._samples, self._updates, self._owed]
+        return host_state(self._parts(), self._optimizers.values()) | {"counts": counts}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        for name, part in (*self.networks().items(), ("log_temperature", self._log_temperature)):
-            part.load_state_dict(state[name])
-        for optimizer, saved in zip(self._optimizers.values(), state["optimizers"], strict=True):
-            optimizer.load_state_dict(saved)
+        load_state(self._parts(), self._optimizers.values(), state)
         self._samples, self._updates, self._owed = state["counts"]
+
+    def _parts(self) -> dict[str, nn.Module]:
+        return self.networks() | {"log_temperature": self._log_temperature}
 
     def _observe(self, rows: Tensor) -> None:
         seen = rows[:, : self._widths[0]]

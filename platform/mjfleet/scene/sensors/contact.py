@@ -131,7 +131,8 @@ class ContactSensor(Sensor):
         self.every_substep, self._touched = True, self._memory.zeros("touched", len(self.names), dtype=torch.bool)
 
     def _found_now(self) -> Tensor:
-        return self._sim.sensordata[:, self._counts].bool().view(-1, *self._shape).any(dim=2)
+        counts = self._sim.sensordata[:, self._counts]
+        return counts.bool() if self._shape[1] == 1 else counts.view(-1, *self._shape).any(dim=2)
 
     def _force_now(self) -> Tensor:
         readings = self._sim.sensordata[:, self._columns].view(-1, *self._shape, 4)

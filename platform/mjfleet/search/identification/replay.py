@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from mjfleet.env.env import Blueprint, Env
+from mjfleet.env.temporary import temporary_env
 from mjfleet.search.identification.windows import Schedule
 
 DELAYS = ("action_delay", "observation_delay")  # a log cannot tell which side its latency is on
@@ -28,10 +29,15 @@ class Replay:
 @torch.inference_mode()
 def replay(job: Replay, threads: int = 1) -> np.ndarray:
     """(windows, candidates, rows, state), as the robot's encoders would show it. NaN where a world diverged."""
-    env, (windows, candidates, width) = Env(job.blueprint, threads), job.starts.shape
+    with temporary_env(job.blueprint, threads) as env:
+        return _replay_in(env, job)
+
+
+def _replay_in(env: Env, job: Replay) -> np.ndarray:
+    windows, candidates, width = job.starts.shape
     env.randomizer.ranges = {}
     env.randomizer.pin({name: np.tile(values, (windows, 1)) for name, values in job.pins.items()})
-    fields = env.randomizer.start_episodes(env.sim.all_ids, env.clock.key)
+    fields = env.randomizer.start_episodes(env.sim.all_ids, env.sim.variants, env.clock)
     state_bias, control_bias = _encoder_biases(env, width)
     starts, model = torch.tensor(job.starts.reshape(-1, width) - state_bias, device=env.device), env.scene.model
     env.sim.reset(env.sim.all_ids, starts[:, : model.nq], starts[:, model.nq :][:, : model.nv], fields)

@@ -1,0 +1,1 @@
+"""Our own Warp kernels, which do in one launch or inside a graph what would take torch many."""
