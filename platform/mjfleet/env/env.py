@@ -12,6 +12,7 @@ from torch import Tensor
 
 from mjfleet.env.adaptation import Adaptations
 from mjfleet.env.cfg import EnvCfg
+from mjfleet.env.compilation import compiled
 from mjfleet.env.divergence.causes import causes_of
 from mjfleet.env.managers.actions import ActionManager
 from mjfleet.env.managers.cameras import CameraManager
@@ -182,6 +183,15 @@ class Env:
         observations = self.reset(ended) if endings and autoreset else self.observations.read()
         truncated = done ^ terminated
         return Transition(observations, reward, terminated, truncated, diverged, reward_terms, metrics, endings, blamed)
+
+    @torch.inference_mode()
+    def compile(self) -> None:
+        """Fuse the terms, for steps under `torch.inference_mode`. It takes a minute or so, and changes no world."""
+        state = {name: rows.clone() for name, rows in self.memory.tensors().items()}
+        for manager in (self.terminations, self.rewards, self.metrics, self.observations):
+            manager.calls = compiled(manager.terms, self.scene.invalidate)
+        self.memory.restore(self.sim.all_ids, state)
+        self.scene.invalidate()
 
     def stagger(self, ids: Tensor) -> None:
         """Cut the current episodes short at random, so that the worlds do not all time out together."""

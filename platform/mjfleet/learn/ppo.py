@@ -23,6 +23,7 @@ from mjfleet.learn.samples import Minibatches, Samples, with_shares
 from mjfleet.mirror import Mirrors
 
 _LEARNING_RATES = (1e-5, 1e-2)  # the adaptive rate stays within these
+_CACHED_ROWS = 1024  # a CPU takes a whole round in parts whose activations stay in its cache
 _MAX_IMPORTANCE = 2.0  # bounds the variance that lagged samples add
 
 
@@ -238,7 +239,11 @@ class Ppo(Learner):
         return self._evaluate(self.critic, self.critic.encode(normalized, images, self._bf16))[..., 0]
 
     def _evaluate(self, network: Network, normalized: Tensor) -> Tensor:
-        return network.head(network.features(normalized, self._bf16))
+        if torch.is_grad_enabled() or not normalized.is_cpu:
+            return network.head(network.features(normalized, self._bf16))
+        parts = normalized.flatten(0, -2).split(_CACHED_ROWS)
+        outputs = torch.cat([network.head(network.features(part, self._bf16)) for part in parts])
+        return outputs.view(*normalized.shape[:-1], outputs.shape[1])
 
     def _gradient(self, network: Network, loss: Tensor, statistic: Tensor) -> Tensor:
         """Summed over the learners, and so is one statistic, in place."""

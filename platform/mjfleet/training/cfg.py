@@ -9,6 +9,8 @@ from mjfleet.learn.algorithm import Algorithm
 from mjfleet.sim.backend import BackendCfg
 from mjfleet.storage.run_folder import RunCfg
 
+_STEPS_THAT_REPAY_COMPILING = 100_000  # of each world. On a CPU, 40 s of compiling save about 0.4 ms in each
+
 
 @dataclass(frozen=True)
 class TrainCfg:
@@ -21,6 +23,8 @@ class TrainCfg:
     """A budget that overrules `iterations`: the run ends with the round that reaches it."""
     init_from: str | None = None
     """A run or a checkpoint, whose networks and normalizers this new run starts from."""
+    compile: bool | None = None
+    """Fuse the terms with torch's compiler. By default, in runs that are long enough to repay it."""
 
     def __post_init__(self) -> None:
         require(self.env_steps is None or self.env_steps >= 1, "env_steps must be positive")
@@ -42,3 +46,9 @@ class TrainingCfg:
     def __post_init__(self) -> None:
         require(0 <= self.seed < 2**63, "seed must be from 0 to 2**63 - 1")
         require(self.algo.steps >= 1, "algo.steps must be positive")
+
+    @property
+    def compiles(self) -> bool:
+        budget = self.train.env_steps
+        steps = self.train.iterations * self.algo.steps if budget is None else budget / self.fleet.num_envs
+        return steps >= _STEPS_THAT_REPAY_COMPILING if self.train.compile is None else self.train.compile

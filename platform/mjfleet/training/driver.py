@@ -63,7 +63,8 @@ class Driver:
         self.fleet = Fleet(self.task, cfg.fleet, cfg.backend, algo.device, algo.steps, algo.replay_bytes(spaces))
         self._learners = (RemoteLearners if self.fleet.learner_actors else Learners)(self._recipe, self.fleet)
         self.learner = self._learners.learner
-        self.fleet.shard_factory, self.fleet.before_stop = partial(TrainingShard, algo, self.policy()), self._take_state
+        self.fleet.shard_factory = partial(TrainingShard, algo, self.policy(), compiles=cfg.compiles)
+        self.fleet.before_stop = self._take_state
         self.snapshots = Snapshotter(self.fleet)
         pooled = any(backend_class(actor.backend.name).capabilities.model_per_world for actor in self.fleet.actors)
         self.variants, self.draws = VariantShares(self.task, pooled), DrawHistory(self.task, self._episode_numbers)

@@ -63,7 +63,9 @@ def _state_in(env: Env, size: int) -> Tensor:
 
 
 class TrainingShard(Shard):
-    def __init__(self, algorithm: Algorithm, policy: StoredPolicy, blueprint: Blueprint, threads: int = 1) -> None:
+    def __init__(
+        self, algorithm: Algorithm, policy: StoredPolicy, blueprint: Blueprint, threads: int = 1, compiles: bool = False
+    ) -> None:
         super().__init__(blueprint, threads)
         self._algorithm, self.policy = algorithm, policy.on(self.env.device)
         self._state = _state_in(self.env, self.policy.state_size + algorithm.own_state_size(self.policy))
@@ -72,6 +74,8 @@ class TrainingShard(Shard):
         self._rollout: Rollout | None = None
         self._recent: list[Stretch] = []  # the last rounds, for looking into a divergence
         self._end: Snapshot | None = None
+        if compiles:
+            self.env.compile()
 
     def rollout(self) -> Rollout:
         """The last round's samples, on the shard's device."""

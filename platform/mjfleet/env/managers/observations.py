@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mjfleet.env.compilation import in_turn
 from mjfleet.env.managers.history import History
 from mjfleet.env.managers.images import ImageTerm
 from mjfleet.env.term import TermCfg, bind
@@ -161,14 +162,15 @@ class ObservationManager:
                     raise unknown("earlier group", cfg.extends, self.groups)
             inherited = self.groups[cfg.extends].terms if cfg.extends else {}
             self.groups[name] = ObservationGroup(env, name, cfg, inherited)
-        self._terms = {term.key: term.compute for group in self.groups.values() for term in group.terms.values()}
+        self.terms = {term.key: term.compute for group in self.groups.values() for term in group.terms.values()}
+        self.calls = in_turn(self.terms.values())
         self.images = {name: image for group in self.groups.values() for name, image in group.images.items()}
         self.broken = env.memory.zeros("observations_broken", dtype=torch.bool)
         """Worlds that showed NaN or absurd values. They see zeros, and the next step ends them as diverged."""
 
     def record(self, ids: Tensor | None = None) -> None:
         """Observe all worlds after a step, or `ids` after their reset."""
-        values = {key: compute() for key, compute in self._terms.items()}
+        values = dict(zip(self.terms, self.calls(), strict=True))
         broken = ~reduce(and_, (group.record(values, ids) for group in self.groups.values()))
         for image in self.images.values():
             broken |= image.record(ids)

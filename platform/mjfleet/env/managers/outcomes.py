@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Literal
 import torch
 from torch import Tensor
 
+from mjfleet.env.compilation import Term, in_turn
 from mjfleet.env.term import TermCfg, bind
 from mjfleet.errors import require, within
 from mjfleet.scene.terrain.ground import RoughGround
@@ -43,15 +44,18 @@ class Columns:
 
     def __init__(self, env: "Env", section: str, cfgs: Mapping[str, TermCfg], dtype: torch.dtype) -> None:
         self.names = tuple(cfgs)
-        self._terms = [bind(env, f"{section}.{name}", cfg) for name, cfg in cfgs.items()]
+        self.terms: dict[str, Term] = {
+            f"{section}.{name}": bind(env, f"{section}.{name}", cfg) for name, cfg in cfgs.items()
+        }
+        self.calls = in_turn(self.terms.values())
         self._none = torch.zeros(env.num_envs, 0, dtype=dtype, device=env.device)
-        for name, term in zip(self.names, self._terms, strict=True):
-            with within(f"task.{section}.{name}"):
+        for key, term in self.terms.items():
+            with within(f"task.{key}"):
                 shape = tuple(term().shape)
-            require(shape == (env.num_envs,), f"task.{section}.{name}: returns {shape}, not one value per world")
+            require(shape == (env.num_envs,), f"task.{key}: returns {shape}, not one value per world")
 
     def compute(self) -> Tensor:
-        return torch.stack([term() for term in self._terms], dim=1).to(self._none.dtype) if self._terms else self._none
+        return torch.stack(self.calls(), dim=1).to(self._none.dtype) if self.terms else self._none
 
 
 class RewardManager(Columns):
@@ -75,10 +79,11 @@ class TerminationManager(Columns):
         self._step, self._max_steps = env.clock.step, env.max_episode_steps
         self.head_start = env.memory.zeros("head_start", dtype=torch.long)
         """Steps by which each world's current episode is cut short."""
-        self._terms.append(lambda: self._step + self.head_start >= self._max_steps)
+        self.terms["terminations.time_out"] = lambda: self._step + self.head_start >= self._max_steps
         if isinstance(env.scene.ground, RoughGround):
             self.names += ("off_terrain",)
-            self._terms.append(env.scene.ground.left_behind)
+            self.terms["terminations.off_terrain"] = env.scene.ground.left_behind
+        self.calls = in_turn(self.terms.values())
         failures = [name in cfgs and not cfgs[name].time_out for name in self.names]
         self._is_failure = torch.tensor(failures, device=env.device)
         self.failed = torch.zeros(env.num_envs, dtype=torch.bool, device=env.device)

@@ -33,7 +33,7 @@ class BuiltinSensor(Sensor):
     def __init__(self, scene: "Scene", name: str) -> None:
         sensor = scene.model.sensor(name)
         self.id, self._sim = sensor.id, scene.sim
-        self._columns = slice(sensor.adr[0], sensor.adr[0] + sensor.dim[0])
+        self._columns = slice(int(sensor.adr[0]), int(sensor.adr[0] + sensor.dim[0]))
 
     @property
     def data(self) -> Tensor:

@@ -70,7 +70,8 @@ class ContactSensor(Sensor):
         parts = [model.sensor(i) for i in range(model.nsensor) if model.sensor(i).name.startswith(f"{name}:")]
         self.names = tuple(part.name.split("/", 1)[1] for part in parts if part.name.startswith(f"{name}:0:"))
         self._sim = scene.sim
-        self._columns = slice(parts[0].adr[0], parts[0].adr[0] + 4 * len(parts))  # for each: a count, and a force
+        start = int(parts[0].adr[0])
+        self._columns = slice(start, start + 4 * len(parts))  # for each: a count, and a force
         self._counts = slice(self._columns.start, self._columns.stop, 4)
         self._shape = len(self.names), len(parts) // len(self.names)  # elements, and what each may touch
         self.air_time = memory.zeros("air_time", len(self.names))

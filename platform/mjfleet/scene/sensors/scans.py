@@ -153,7 +153,7 @@ class RayCastSensor(Sensor):
         rays = len(cfg.grid()) * len(cfg.elevations) * len(cfg.azimuths)
         self.sites = scene.model.site(f"{name}:0").id + np.arange(rays)
         """The model ids of the sites along whose z axes the rays go."""
-        self._first_column = None if scene.model.nhfield else scene.model.sensor(f"{name}:0").adr[0]
+        self._first_column = None if scene.model.nhfield else int(scene.model.sensor(f"{name}:0").adr[0])
 
     @property
     def data(self) -> Self:
