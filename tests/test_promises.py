@@ -48,6 +48,17 @@ def test_run_of_format_1_resumes(run, cli):
     assert old == before and new["env_steps"] == 3 * before[0]["env_steps"]
 
 
+def test_go1_flat_resumes_with_the_defaults_that_it_began_with(cli):
+    """`go1_walking` has those of format 1."""
+    small = ("fleet=inline", "fleet.num_envs=4", "logger=none", "run.resume=true", "task.rewards.fall.weight=-25.0")
+    earlier = ("task=go1_walking", "task.name=go1_flat")
+    assert cli("train", *earlier, *small, "run.dir=whole", "train.iterations=3")[0] == 0
+    for iterations, choice in enumerate([earlier, ["task=go1_flat"], ["task=go1_flat"]], start=1):
+        code, output = cli("train", *choice, *small, "run.dir=parts", f"train.iterations={iterations}")
+        assert code == 0, output
+    assert read_json("parts/summary.json")["weights_sha256"] == read_json("whole/summary.json")["weights_sha256"]
+
+
 def test_run_of_format_1_evaluates_and_exports(run, cli):
     assert cli("eval", f"checkpoint={run}", "eval.episodes=2", "fleet=inline", "logger=none", "run.dir=out")[0] == 0
     assert cli("export", f"checkpoint={run}")[0] == 0

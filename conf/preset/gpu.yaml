@@ -9,6 +9,7 @@ train: {iterations: 1500}
 algo:
   actor: {hidden: [512, 256, 128], activation: elu}
   critic: {hidden: [512, 256, 128], activation: elu}
+  optimizer: adam
   steps: 24
   epochs: 5
   minibatches: 4

@@ -1,7 +1,7 @@
 # @package _global_
 # The Go1 crosses bumps, slopes, stairs and blocks, which it sees through a height scan.
 defaults:
-  - go1_flat
+  - go1_walking
   - _self_
   - override /scene: go1_rough
 

@@ -1,7 +1,7 @@
 # @package _global_
 # A Go1 on wheels follows velocity commands: its legs take positions, and its wheels speeds.
 defaults:
-  - go1_flat
+  - go1_walking
   - _self_
   - override /scene: go1_wheels
 

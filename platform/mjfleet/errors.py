@@ -1,5 +1,6 @@
 """The errors that users are meant to read."""
 
+import math
 import unicodedata
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -35,6 +36,13 @@ def require(condition: object, message: str) -> None:
     """Refuse a config unless `condition` holds."""
     if not condition:
         raise ConfigError(message)
+
+
+def require_positive(cfg: object, *names: str) -> None:
+    """Refuse a config unless each of these fields is None, or finite and above zero."""
+    for name in names:
+        value = getattr(cfg, name)
+        require(value is None or 0 < value < math.inf, f"{name} must be positive")
 
 
 class within:

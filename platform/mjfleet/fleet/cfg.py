@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from mjfleet.errors import require
+from mjfleet.errors import require, require_positive
 from mjfleet.sim.backend import BackendCfg
 
 
@@ -23,8 +23,7 @@ class GroupCfg:
     """Custom Ray resources for each actor."""
 
     def __post_init__(self) -> None:
-        for name in ("actors", "num_envs", "cpus", "gpus"):
-            require(vars(self)[name] is None or vars(self)[name] > 0, f"{name} must be positive")
+        require_positive(self, "actors", "num_envs", "cpus", "gpus")
 
 
 @dataclass(frozen=True)
@@ -69,8 +68,7 @@ class FleetCfg:
             "wait_s, timeout_s and replace_s must be positive",
         )
         require(min(self.retries, self.learners or 0) >= 0 < self.learner_cpus, "counts must not be negative")
-        for name in ("balance_every", "snapshot_every"):
-            require(vars(self)[name] is None or vars(self)[name] > 0, f"{name} must be positive")
+        require_positive(self, "balance_every", "snapshot_every")
         require(
             not (self.inline and (self.address or self.learners or self.colocate)),
             "address, learners and colocate need Ray, not inline",

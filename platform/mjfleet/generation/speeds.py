@@ -9,7 +9,7 @@ from mjfleet.generation.anatomy.stance import foot_jacobian, forward_axis
 from mjfleet.generation.anatomy.wheels import Wheel, goes_sideways, rolling_direction
 from mjfleet.generation.trials import run, waves
 
-GO1_LEG = 0.426  # m. The figures for legs are those of `go1_flat`, scaled from this length
+GO1_LEG = 0.426  # m. The figures for legs are those of `go1_walking`, scaled from this length
 _TOP_SPEED = 1.0  # m/s
 _RESERVE = 0.7  # the share of its top speed that a robot is asked for
 _TRIALS, _SECONDS = 12, 2.0

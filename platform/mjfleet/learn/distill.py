@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mjfleet.errors import require, within
+from mjfleet.errors import require, require_positive, within
 from mjfleet.learn.algorithm import Algorithm, Exploration, Learner, Lookup, uses_bf16
 from mjfleet.learn.nn.adam import Adam
 from mjfleet.learn.nn.networks import NetworkCfg
@@ -48,8 +48,7 @@ class DistillCfg(Algorithm):
     loaded: ClassVar[Teacher]
 
     def __post_init__(self) -> None:
-        for name in ("std", "steps", "epochs", "minibatches", "learning_rate", "max_grad_norm"):
-            require(0 < vars(self)[name] < math.inf, f"{name} must be positive")
+        require_positive(self, "std", "steps", "epochs", "minibatches", "learning_rate", "max_grad_norm")
 
     def prepared(self, lookup: Lookup) -> Self:
         with within("algo.teacher"):

@@ -5,22 +5,26 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Literal, cast
+from typing import Any, Literal, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mjfleet.errors import require
+from mjfleet.errors import require, require_positive
 from mjfleet.learn.algorithm import Algorithm, Exploration, Learner, uses_bf16
 from mjfleet.learn.nn.adam import Adam, host_state, load_state
 from mjfleet.learn.nn.forecast import Forecast
 from mjfleet.learn.nn.gaussian import kl_divergence, log_prob
+from mjfleet.learn.nn.muon import Muon
 from mjfleet.learn.nn.networks import Network, NetworkCfg
 from mjfleet.learn.policy import MlpPolicy, Policy, Spaces, gaussian_policy
 from mjfleet.learn.rollout import Rollout
 from mjfleet.learn.samples import Minibatches, Samples, with_shares
 from mjfleet.mirror import Mirrors
+
+A = TypeVar("A")
+B = TypeVar("B")
 
 _LEARNING_RATES = (1e-5, 1e-2)  # the adaptive rate stays within these
 _CACHED_ROWS = 1024  # a CPU takes a whole round in parts whose activations stay in its cache
@@ -50,12 +54,13 @@ class PpoCfg(Algorithm):
     """Run the hidden layers in bfloat16 while learning. By default, on CPUs that have instructions for it."""
     symmetry: bool = False
     """Learn from the mirror image of each world too."""
+    optimizer: Literal["adam", "muon"] = "adam"
+    """For the hidden layers. Muon learns more from each epoch."""
 
     fixed = ("actor", "critic", "init_std", "learning_rate", "symmetry")
 
     def __post_init__(self) -> None:
-        for name in ("init_std", "steps", "epochs", "minibatches", "learning_rate", "clip", "max_grad_norm"):
-            require(0 < vars(self)[name] < math.inf, f"{name} must be positive")
+        require_positive(self, "init_std", "steps", "epochs", "minibatches", "learning_rate", "clip", "max_grad_norm")
         require(0 <= self.gamma <= 1 and 0 <= self.lam <= 1, "gamma and lam must be within [0, 1]")
         require(self.target_kl is None or self.target_kl > 0, "target_kl must be positive, or null")
         require(
@@ -116,8 +121,8 @@ class Ppo(Learner):
         )
         with_forecast = nn.ModuleList([self.policy, self._forecast]) if self._forecast else self.policy
         self._optimizers: dict[Network, Adam] = {
-            self.policy: Adam(with_forecast, cfg.learning_rate, cfg.max_grad_norm),
-            self.critic: Adam(self.critic, cfg.learning_rate, cfg.max_grad_norm),
+            self.policy: _optimizer(cfg, with_forecast, self.policy.trunk),
+            self.critic: _optimizer(cfg, self.critic, self.critic.trunk),
         }
 
     def update(
@@ -134,9 +139,11 @@ class Ppo(Learner):
         before, after = samples.remembered()
         seen = torch.cat([rollout.observations[self._critic_group], before], dim=-1)
         seen_last = torch.cat([rollout.final_observations[self._critic_group], after[*rollout.final_index.T]], dim=-1)
-        with torch.no_grad():
-            values = self._values(self.critic.normalizer(seen), rollout.observations)
-            finals = self._values(self.critic.normalizer(seen_last), rollout.final_observations)
+        old_mean, both_values = _side_by_side(
+            torch.no_grad()(lambda: self._evaluate(self.policy, samples.trunk_inputs())),
+            partial(self._round_values, rollout, seen, seen_last),
+        )
+        values, finals = both_values
         advantage = advantages(rollout, values, finals, cfg.gamma, cfg.lam)
         columns = (
             rollout.observations["actor"][:-1],
@@ -155,13 +162,12 @@ class Ppo(Learner):
         random = np.random.default_rng([self._seed, self._updates, self.peers.rank])
         shared = with_shares(list(minibatches or samples.shuffled(random, cfg.epochs, cfg.minibatches)), self.peers)
         self._updates += 1
-        improve_policy = partial(self._improve_policy, samples, for_policy, images, shared, lagged)
+        improve_policy = partial(self._improve_policy, samples, old_mean, for_policy, images, shared, lagged)
         fit_critic = partial(self._fit_critic, critic_obs, images, returns, shared)
         if self.peers.size > 1:  # messages to peers must go in one order
             return improve_policy() | fit_critic()
-        with ThreadPoolExecutor(1) as side:
-            critic = side.submit(fit_critic)
-            return improve_policy() | critic.result()
+        of_policy, of_critic = _side_by_side(improve_policy, fit_critic)
+        return of_policy | of_critic
 
     def networks(self) -> dict[str, nn.Module]:
         return {"policy": self.policy, "critic": self.critic}
@@ -180,6 +186,7 @@ class Ppo(Learner):
     def _improve_policy(
         self,
         samples: Samples,
+        old_mean: Tensor,
         columns: Sequence[Tensor],
         images: Mapping[str, Tensor],
         minibatches: Minibatches,
@@ -189,9 +196,8 @@ class Ppo(Learner):
         observations, actions, drawn_log_prob, advantage, *changes = columns
         _, centre, spread = self.peers.moments(advantage)
         advantage = (advantage - centre) / (spread.sqrt() + 1e-8)
-        with torch.no_grad():
-            old_mean, old_log_std = self._evaluate(policy, samples.trunk_inputs()), log_std.clone()
-            old_log_prob = log_prob(actions, old_mean, old_log_std)
+        old_log_std = log_std.detach().clone()
+        old_log_prob = log_prob(actions, old_mean, old_log_std)
         if lagged:  # clip around the current policy, and weight for the one that acted (Hilton et al. 2022)
             advantage = advantage * (old_log_prob - drawn_log_prob).exp().clamp(max=_MAX_IMPORTANCE)
         divergences = []
@@ -235,6 +241,11 @@ class Ppo(Learner):
         self.critic.observe(observations, images, self.peers)
         return {"learn/value_loss": torch.stack(losses).mean().item()}
 
+    @torch.no_grad()
+    def _round_values(self, rollout: Rollout, seen: Tensor, seen_last: Tensor) -> tuple[Tensor, Tensor]:
+        values = self._values(self.critic.normalizer(seen), rollout.observations)
+        return values, self._values(self.critic.normalizer(seen_last), rollout.final_observations)
+
     def _values(self, normalized: Tensor, images: Mapping[str, Tensor]) -> Tensor:
         return self._evaluate(self.critic, self.critic.encode(normalized, images, self._bf16))[..., 0]
 
@@ -258,6 +269,19 @@ class Ppo(Learner):
         lower, higher = (rate / 1.5).clamp_(min=_LEARNING_RATES[0]), (rate * 1.5).clamp_(max=_LEARNING_RATES[1])
         calm = (kl > 1e-5) & (kl < target / 2)  # the first minibatch has no divergence to go by
         rate.copy_(lower.where(kl > 2 * target, higher.where(calm, rate)))
+
+
+def _side_by_side(here: Callable[[], A], beside: Callable[[], B]) -> tuple[A, B]:
+    with ThreadPoolExecutor(1) as side:
+        later = side.submit(beside)
+        return here(), later.result()
+
+
+def _optimizer(cfg: PpoCfg, network: nn.Module, trunk: nn.Module) -> Adam:
+    if cfg.optimizer == "adam":
+        return Adam(network, cfg.learning_rate, cfg.max_grad_norm)
+    matrices = [parameter for parameter in trunk.parameters() if parameter.ndim == 2]
+    return Muon(network, cfg.learning_rate, cfg.max_grad_norm, matrices)
 
 
 def advantages(rollout: Rollout, values: Tensor, final_values: Tensor, gamma: float, lam: float) -> Tensor:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mjfleet.errors import RunError, require, unknown
+from mjfleet.errors import RunError, require, require_positive, unknown
 from mjfleet.sim.fields import Payload, tensors
 from mjfleet.sim.models import Combination, Models, Nominal
 from mjfleet.sim.splitmix import SplitMix
@@ -50,10 +50,9 @@ class BackendCfg:
     """When one of those buffers overflows, double it and run the round again. Otherwise the run stops."""
 
     def __post_init__(self) -> None:
-        sizes = {"nconmax": self.nconmax, "njmax": self.njmax, "contact_matches": self.contact_matches}
-        for name, size in sizes.items():
-            require(size is None or size > 0, f"{name} must be positive")
-            require(size is None or self.name == "warp", f"{name} is a setting of backend=warp")
+        require_positive(self, *(sizes := ("nconmax", "njmax", "contact_matches")))
+        for name in sizes:
+            require(vars(self)[name] is None or self.name == "warp", f"{name} is a setting of backend=warp")
 
 
 class Overflow(RunError):

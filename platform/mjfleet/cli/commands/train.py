@@ -6,6 +6,7 @@ from typing import Any
 
 from mjfleet.cli.hydra_edge.arguments import Arguments
 from mjfleet.cli.hydra_edge.launching import launch
+from mjfleet.cli.hydra_edge.retuned import keep_stored_defaults
 from mjfleet.cli.hydra_edge.schema import TrainCommand, build_task
 from mjfleet.cli.hydra_edge.sweep import sweep
 from mjfleet.cli.hydra_edge.sweep_job import SweepJob
@@ -27,6 +28,7 @@ def main(arguments: Sequence[str]) -> None:
 
 
 def _job(config: dict[str, Any], *extra: Observer) -> Training:
+    keep_stored_defaults(config)
     cfg = build(TrainCommand, config)
     if cfg.logger.tensorboard:
         from mjfleet.cli.loggers.tensorboard import TensorBoard  # refuses, without the extra

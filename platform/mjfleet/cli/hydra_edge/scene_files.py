@@ -15,7 +15,7 @@ def locate_files(
     config: dict[str, Any], folders: Sequence[Path], choices: Mapping[str, Any], overrides: Sequence[str]
 ) -> None:
     """A path in a config file is first looked for beside it. One on the command line is the shell's."""
-    typed = set(_typed_keys(overrides))
+    typed = set(typed_keys(overrides))
     configs = chosen_files(folders, choices)
     for key, node, name in [item for part in ("scene", "motion") for item in _file_entries(config.get(part), part)]:
         value = node[name]
@@ -37,7 +37,7 @@ def _file_entries(node: Any, path: str) -> Iterator[tuple[str, dict[str, Any], s
             yield from _file_entries(value, f"{path}.{name}")
 
 
-def _typed_keys(overrides: Sequence[str]) -> Iterator[str]:
+def typed_keys(overrides: Sequence[str]) -> Iterator[str]:
     def leaves(key: str, value: Any) -> Iterator[str]:
         yield key
         for name, child in value.items() if isinstance(value, dict) else ():

@@ -1,6 +1,5 @@
 """The keys of `algo=sac`, and how its shards act."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal, cast
@@ -8,7 +7,7 @@ from typing import Literal, cast
 import torch
 from torch import Tensor
 
-from mjfleet.errors import ConfigError, require
+from mjfleet.errors import ConfigError, require, require_positive
 from mjfleet.learn.algorithm import Algorithm, Exploration
 from mjfleet.learn.nn.networks import NetworkCfg
 from mjfleet.learn.policy import Policy, Spaces
@@ -55,8 +54,7 @@ class SacCfg(Algorithm):
 
     def __post_init__(self) -> None:
         counts = ("steps", "batch_size", "replay_size", "actor_every", "n_step")
-        for name in (*counts, "replay_ratio", "learning_rate", "target_std", "max_action"):
-            require(0 < vars(self)[name] < math.inf, f"{name} must be positive")
+        require_positive(self, *counts, "replay_ratio", "learning_rate", "target_std", "max_action")
         require(0 <= (self.gamma or 0) < 1 and 0 < self.tau <= 1, "gamma must be within [0, 1), and tau within (0, 1]")
         require(0 <= self.warm_up <= self.replay_size, "warm_up must be from 0 to replay_size")
         require(self.target_std < 0.48, "target_std must be under 0.48, which is the entropy of uniform actions")
