@@ -50,7 +50,7 @@ def test_run_of_format_1_resumes(run, cli):
 
 def test_go1_flat_resumes_with_the_defaults_that_it_began_with(cli):
     """`go1_walking` has those of format 1."""
-    small = ("fleet=inline", "fleet.num_envs=4", "logger=none", "run.resume=true", "task.rewards.fall.weight=-25.0")
+    small = ("fleet=inline", "fleet.num_envs=4", "logger=none", "run.resume=true", "task.rewards.fall.weight=-40.0")
     earlier = ("task=go1_walking", "task.name=go1_flat")
     assert cli("train", *earlier, *small, "run.dir=whole", "train.iterations=3")[0] == 0
     for iterations, choice in enumerate([earlier, ["task=go1_flat"], ["task=go1_flat"]], start=1):

@@ -74,6 +74,10 @@ def test_locomotion_terms():
             terms.FeetFollowGait(env, robot, feet, command, 0.5, (0, 0.5, 0.5, 0), 0.08)(),
             (1 - lift_error.mean() + np.mean(touching == (swing < 0.1))) / 2,
         ),
+        (
+            terms.FeetFollowGait(env, robot, feet, command, 0.5, (0, 0.5, 0.5, 0), 0.08, worst=1.0)(),
+            min(1 - lift_error + (touching == (swing < 0.1))) / 2,
+        ),
     ]:
         assert ours.item() == pytest.approx(expected, rel=1e-3, abs=1e-6)
     tilt = np.arccos(axes[8])

@@ -29,7 +29,7 @@ def test_matrices_take_orthogonal_steps_and_the_rest_adams():
     ours = nn.Sequential(nn.Linear(3, 5), nn.Tanh(), nn.Linear(5, 2))
     plain, momentum = copy.deepcopy(ours), torch.zeros(5, 3)
     matrix, *rest = plain.parameters()
-    muon, adam = Muon(ours, 0.01, 1e9, [ours[0].weight]), torch.optim.Adam(rest, 0.01, betas=(0.7, 0.999))
+    muon, adam = Muon(ours, 0.01, 1e9, [ours[0].weight]), torch.optim.Adam(rest, 0.01)
     for inputs in torch.randn(4, 8, 3):
         muon.step(gradient := muon.gradient(ours(inputs).square().mean()))
         muon.step(gradient * torch.nan)  # which is passed over
@@ -37,5 +37,5 @@ def test_matrices_take_orthogonal_steps_and_the_rest_adams():
         plain(inputs).square().mean().backward()
         adam.step()
         momentum = 0.7 * momentum + matrix.grad
-        matrix.data -= 0.01 * 0.6 * 5**0.5 * by_svd(matrix.grad + 0.7 * momentum)
+        matrix.data -= 0.01 * 0.8 * 5**0.5 * by_svd(matrix.grad + 0.7 * momentum)
     torch.testing.assert_close(ours.state_dict(), plain.state_dict(), atol=1e-5, rtol=1e-4)

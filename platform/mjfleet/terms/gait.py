@@ -25,7 +25,8 @@ class FeetFollowGait:
     """1 when each foot swings up by `height` m in its half of the `gait_phase` cycle, and stands in the other.
 
     `offsets` are the feet's shares of a cycle: a trot has 0 and 0.5 on the diagonals. A foot on the
-    ground is `rest_height` m above it. All feet stay down while the command is zero.
+    ground is `rest_height` m above it. All feet stay down while the command is zero. The share `worst`
+    of the reward is that of the worst foot, and the rest is the mean, in which one dragging foot costs little.
     """
 
     def __init__(
@@ -38,9 +39,12 @@ class FeetFollowGait:
         offsets: tuple[float, ...],
         height: float,
         rest_height: float = 0.0,
+        worst: float = 0.0,
     ) -> None:
         feet = robot.names["site"]
         require(len(offsets) == len(feet) == len(sensor.names), f"offsets and the sensor must each match {feet}")
+        require(0 <= worst <= 1, "worst is a share, so it is within [0, 1]")
+        self._worst = worst
         self._env, self._feet, self._sensor, self._command = env, robot.sites, sensor, command
         self._period, self._height, self._rest_height = period, height, rest_height
         self._offsets = 2 * math.pi * torch.tensor(offsets, device=env.device)
@@ -51,7 +55,9 @@ class FeetFollowGait:
         # Height pays from the first millimetre, and contact tells a stance from a hover.
         on_path = 1 - (lift / self._height - swing).abs()
         on_time = self._sensor.found == (swing < 0.1)
-        return (on_path + on_time).mean(dim=1) / 2
+        scores = on_path + on_time
+        mean = scores.mean(dim=1)
+        return (mean.lerp(scores.amin(dim=1), self._worst) if self._worst else mean) / 2
 
 
 def feet_air_time(env: Env, sensor: ContactSensor, command: VelocityCommand, threshold: float = 0.2) -> Tensor:

@@ -12,12 +12,10 @@ from torch import Tensor, nn
 
 from mjfleet.transfers import to_host
 
-_EPSILON = 1e-8
+BETAS, _EPSILON = (0.9, 0.999), 1e-8
 
 
 class Adam:
-    betas = (0.9, 0.999)
-
     def __init__(self, network: nn.Module, learning_rate: float, max_norm: float) -> None:
         self._max_norm = max_norm
         self._parameters = [parameter for parameter in network.parameters() if parameter.requires_grad]
@@ -26,7 +24,7 @@ class Adam:
         self._mean, self._square = torch.zeros_like(self._weights), torch.zeros_like(self._weights)
         # These are tensors, so that a step never waits for the device.
         self.learning_rate = torch.tensor(learning_rate, dtype=torch.float64, device=self._weights.device)
-        self._steps, self._betas = torch.zeros_like(self.learning_rate), self.learning_rate.new_tensor(self.betas)
+        self._steps, self._betas = torch.zeros_like(self.learning_rate), self.learning_rate.new_tensor(BETAS)
 
     def gradient(self, loss: Tensor) -> Tensor:
         return torch.cat([part.flatten() for part in torch.autograd.grad(loss, self._parameters)])
@@ -38,11 +36,14 @@ class Adam:
         gradient = gradient.where(sound, 0.0).mul_((self._max_norm / (norm + 1e-6)).clamp_(max=1).nan_to_num_())
         self._steps += sound
         mean_rate, square_rate = (sound * (1 - self._betas)).float()
-        self._mean.lerp_(gradient, mean_rate)
+        self._average(gradient, mean_rate)
         self._square.lerp_(gradient.square(), square_rate)
         mean_share, square_share = 1 - self._betas ** self._steps.clamp(min=1)  # the rest is their start at zero
         deviation = (self._square / square_share).sqrt_().add_(_EPSILON)
         self._move(gradient, sound * -self.learning_rate, mean_share, deviation)
+
+    def _average(self, gradient: Tensor, rate: Tensor) -> None:
+        self._mean.lerp_(gradient, rate)
 
     def _move(self, gradient: Tensor, rate: Tensor, mean_share: Tensor, deviation: Tensor) -> None:
         self._weights.addcdiv_(self._mean * (rate / mean_share), deviation)
