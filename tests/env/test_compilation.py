@@ -10,6 +10,7 @@ from helpers import read_metrics, settings, task, wiggle
 from mjfleet import Memory, NetworkCfg, RewardTermCfg, Spaces, TrainCfg, make_env, train
 from mjfleet.env import compilation
 from mjfleet.learn.policy import gaussian_policy
+from mjfleet.training.driver import Driver
 
 slow = partial(pytest.param, marks=pytest.mark.slow)
 
@@ -83,17 +84,12 @@ def test_a_run_goes_on_without_a_compiler(monkeypatch, caplog):
     assert hashes[0] == hashes[1] and "compiler failed" in caplog.text
 
 
-@pytest.mark.parametrize(
-    ("budget", "expected"),
-    [
-        ({}, False),
-        ({"iterations": 12500}, True),
-        ({"env_steps": 800_000}, True),
-        ({"iterations": 10**6, "compile": False}, False),
-    ],
-)
-def test_long_runs_choose_it(budget, expected):
-    assert settings(train=TrainCfg(**budget)).compiles is expected
+@pytest.mark.parametrize(("choice", "expected"), [(None, [False, False, True]), (False, [False] * 3)])
+def test_a_run_compiles_once_it_is_long_whatever_its_budget(choice, expected, graphs, monkeypatch):
+    monkeypatch.setattr("mjfleet.training.cfg._STEPS_THAT_REPAY_COMPILING", 16)
+    driver = Driver(task("cartpole"), settings(actors=1, train=TrainCfg(10**6, compile=choice)))
+    with driver.fleet:
+        assert [driver.iterate() and bool(graphs) for _ in range(3)] == expected
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ from helpers import task, zeros
 from mjfleet import BackendCfg, Env, EventTermCfg, ObservationGroupCfg, ObservationTermCfg, make_env
 from mjfleet.env import random
 from mjfleet.env.task import Task
+from mjfleet.sim.splitmix import SplitMix
 
 
 def splitmix64(x):
@@ -16,7 +17,9 @@ def splitmix64(x):
 
 def test_hash_is_splitmix64():
     inputs = np.random.default_rng(0).integers(-(2**63), 2**63 - 1, 200).tolist()
-    assert [x % 2**64 for x in random._hash(torch.tensor(inputs)).tolist()] == [splitmix64(x % 2**64) for x in inputs]
+    assert [x % 2**64 for x in SplitMix().hashed(torch.tensor(inputs)).tolist()] == [
+        splitmix64(x % 2**64) for x in inputs
+    ]
 
 
 def test_draws_are_uniform_and_unrelated_along_every_counter():

@@ -49,7 +49,9 @@ def test_go1_swaps_legs_reverses_its_hips_and_shifts_its_gait():
     legs = Mirror([-1, 1, 1] * 4, LEGS)
     frame = [Mirror([1, -1, 1, -1, 1, -1, 1, -1, 1]), legs, legs, legs, Mirror([1, -1, -1, -1, -1])]
     assert found.actions == legs and found.observations["actor"] == Mirror.join(frame * 2)
-    assert found.observations["critic"] == Mirror.join([*frame, Mirror([1] * 5, [0, 2, 1, 4, 3])])
+    assert found.observations["critic"] == Mirror.join(
+        [*frame, Mirror([1] * 5, [0, 2, 1, 4, 3]), Mirror([1, -1, 1, 1])]
+    )
 
 
 def test_a_bound_keeps_its_clock_and_a_cartpole_is_mirrored_along_its_rail():

@@ -80,12 +80,12 @@ def test_healthy_rounds_take_one_snapshot_and_run_once(monkeypatch):
     driver, calls = Driver(task("cartpole"), settings(actors=1)), []
     with driver.fleet:
         driver.iterate()
-        for name in ("snapshot", "restore", "step"):
+        for name in ("snapshot", "device_snapshot", "restore", "step"):
             original = getattr(type(driver.task.probe), name)
             spy = lambda *args, name=name, original=original: calls.append(name) or original(*args)  # noqa: E731
             monkeypatch.setattr(type(driver.task.probe), name, spy)
         driver.iterate()
-        assert calls == ["step"] * 8 + ["snapshot"]
+        assert calls == ["step"] * 8 + ["device_snapshot"]
 
 
 ARM = """<mujoco><option timestep=".01"/><worldbody><body><joint name="steady" armature="1"/><geom size=".1"/>

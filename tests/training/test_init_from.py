@@ -30,6 +30,8 @@ def test_rough_task_started_from_a_flat_run_acts_as_that_policy(caplog):
     stored.run()
     torch.testing.assert_close(learner.policy.output(seen["actor"]), flat(seen["actor"][:, :50]), rtol=0, atol=1e-7)
     without_scan = torch.cat([seen["critic"][:, :50], seen["critic"][:, -5:]], dim=1)
+    mean_error = stored.driver.learner.critic.normalizer.mean[-4:]  # the rough task lacks velocity_error
+    without_scan = torch.cat([without_scan, mean_error.expand(6, 4)], dim=1)
     torch.testing.assert_close(learner.critic.output(seen["critic"]), stored.driver.learner.critic.output(without_scan))
     assert (
         caplog.text.count("New inputs, which start with zero weight: scan.") == 2 and "Took the critic" in caplog.text
@@ -91,7 +93,7 @@ def test_loaded_policy_takes_tensors_arrays_and_single_worlds():
     actions = policy(seen)
     assert actions.shape == (3, 12) and not actions.requires_grad
     np.testing.assert_allclose(policy(seen["actor"][1].double().numpy()), actions[1].numpy(), atol=1e-6, strict=True)
-    with pytest.raises(ConfigError, match=r"actor must be \(worlds, 50\), not \(3, 55\)"):
+    with pytest.raises(ConfigError, match=r"actor must be \(worlds, 50\), not \(3, 59\)"):
         policy(seen["critic"])
 
 

@@ -19,7 +19,7 @@ from mjfleet.env.managers.cameras import CameraManager
 from mjfleet.env.managers.control_laws import bind_control_laws
 from mjfleet.env.managers.events import CommandManager, EventManager, ResetPlan
 from mjfleet.env.managers.observations import ObservationManager, Observations
-from mjfleet.env.managers.outcomes import MetricManager, RewardManager, TerminationManager
+from mjfleet.env.managers.outcomes import Columns, MetricManager, RewardManager, TerminationManager
 from mjfleet.env.preparation import ByVariant, Preparations
 from mjfleet.env.random import Clock, Random
 from mjfleet.env.randomization.cfg import Ranges
@@ -130,6 +130,13 @@ class Env:
         self.rewards = RewardManager(self, cfg.rewards)
         self.metrics = MetricManager(self, cfg.metrics)
         self.observations = ObservationManager(self, cfg.observations)
+        self._callers: tuple[Columns | ObservationManager, ...] = (
+            self.terminations,
+            self.rewards,
+            self.metrics,
+            self.observations,
+        )
+        self._calls = {False: [manager.calls for manager in self._callers]}  # by whether they are compiled
         self.provider, provided = bind_provider(self, cfg.provider if cfg.ranges.enabled else None)
         self.timers = [*self.commands.timers, *self.events.timers, *disturbances(self), *provided]
         self.settings = {f"rewards.{name}": self.rewards.weights[i] for i, name in enumerate(self.rewards.names)}
@@ -185,13 +192,15 @@ class Env:
         return Transition(observations, reward, terminated, truncated, diverged, reward_terms, metrics, endings, blamed)
 
     @torch.inference_mode()
-    def compile(self) -> None:
-        """Fuse the terms, for steps under `torch.inference_mode`. It takes a minute or so, and changes no world."""
-        state = {name: rows.clone() for name, rows in self.memory.tensors().items()}
-        for manager in (self.terminations, self.rewards, self.metrics, self.observations):
-            manager.calls = compiled(manager.terms, self.scene.invalidate)
-        self.memory.restore(self.sim.all_ids, state)
-        self.scene.invalidate()
+    def compile(self, enabled: bool = True) -> None:
+        """Fuse the terms, for steps under `torch.inference_mode`. The first time takes a minute. No world changes."""
+        if enabled not in self._calls:
+            state = {name: rows.clone() for name, rows in self.memory.tensors().items()}
+            self._calls[True] = [compiled(manager.terms, self.scene.invalidate) for manager in self._callers]
+            self.memory.restore(self.sim.all_ids, state)
+            self.scene.invalidate()
+        for manager, calls in zip(self._callers, self._calls[enabled], strict=True):
+            manager.calls = calls
 
     def stagger(self, ids: Tensor) -> None:
         """Cut the current episodes short at random, so that the worlds do not all time out together."""

@@ -24,7 +24,7 @@ class TrainCfg:
     init_from: str | None = None
     """A run or a checkpoint, whose networks and normalizers this new run starts from."""
     compile: bool | None = None
-    """Fuse the terms with torch's compiler. By default, in runs that are long enough to repay it."""
+    """Fuse the terms with torch's compiler. By default, once the run is long enough to repay it."""
 
     def __post_init__(self) -> None:
         require(self.env_steps is None or self.env_steps >= 1, "env_steps must be positive")
@@ -47,8 +47,7 @@ class TrainingCfg:
         require(0 <= self.seed < 2**63, "seed must be from 0 to 2**63 - 1")
         require(self.algo.steps >= 1, "algo.steps must be positive")
 
-    @property
-    def compiles(self) -> bool:
-        budget = self.train.env_steps
-        steps = self.train.iterations * self.algo.steps if budget is None else budget / self.fleet.num_envs
-        return steps >= _STEPS_THAT_REPAY_COMPILING if self.train.compile is None else self.train.compile
+    def compiles_in(self, iteration: int) -> bool:
+        """The budget has no say, so that a run's weights never depend on how long it was going to be."""
+        is_long = iteration * self.algo.steps >= _STEPS_THAT_REPAY_COMPILING
+        return is_long if self.train.compile is None else self.train.compile

@@ -63,7 +63,7 @@ class Driver:
         self.fleet = Fleet(self.task, cfg.fleet, cfg.backend, algo.device, algo.steps, algo.replay_bytes(spaces))
         self._learners = (RemoteLearners if self.fleet.learner_actors else Learners)(self._recipe, self.fleet)
         self.learner = self._learners.learner
-        self.fleet.shard_factory = partial(TrainingShard, algo, self.policy(), compiles=cfg.compiles)
+        self.fleet.shard_factory = partial(TrainingShard, algo, self.policy())
         self.fleet.before_stop = self._take_state
         self.snapshots = Snapshotter(self.fleet)
         pooled = any(backend_class(actor.backend.name).capabilities.model_per_world for actor in self.fleet.actors)
@@ -119,6 +119,7 @@ class Driver:
             np.flatnonzero(self._to_reset | self.variants.moved),
             all_episodes=any(item.reads_episodes for _, item in adaptations),
             known_causes=self.divergences.known,
+            compiled=self.cfg.compiles_in(self.iteration),
         )
 
     def iterate(self) -> dict[str, float]:

@@ -46,10 +46,12 @@ class Plan(Message):
     """Report every finished episode, and not only the latest and the totals."""
     known_causes: tuple[str, ...] | None = None
     """A divergence of any other cause is inspected. With None, none is."""
+    compiled: bool = False
 
     def request(self) -> Request:
         """The answer is a `Summary`, and each shard can keep its rollout."""
-        return Request(TrainingShard.collect, (self,), Summary.merge, TrainingShard.rollout_on_host)
+        collect = TrainingShard.collect_compiled if self.compiled else TrainingShard.collect
+        return Request(collect, (self,), Summary.merge, TrainingShard.rollout_on_host)
 
 
 def run_in(env: Env, stored: StoredPolicy) -> RunningPolicy:
@@ -63,9 +65,7 @@ def _state_in(env: Env, size: int) -> Tensor:
 
 
 class TrainingShard(Shard):
-    def __init__(
-        self, algorithm: Algorithm, policy: StoredPolicy, blueprint: Blueprint, threads: int = 1, compiles: bool = False
-    ) -> None:
+    def __init__(self, algorithm: Algorithm, policy: StoredPolicy, blueprint: Blueprint, threads: int = 1) -> None:
         super().__init__(blueprint, threads)
         self._algorithm, self.policy = algorithm, policy.on(self.env.device)
         self._state = _state_in(self.env, self.policy.state_size + algorithm.own_state_size(self.policy))
@@ -74,8 +74,6 @@ class TrainingShard(Shard):
         self._rollout: Rollout | None = None
         self._recent: list[Stretch] = []  # the last rounds, for looking into a divergence
         self._end: Snapshot | None = None
-        if compiles:
-            self.env.compile()
 
     def rollout(self) -> Rollout:
         """The last round's samples, on the shard's device."""
@@ -93,6 +91,7 @@ class TrainingShard(Shard):
     def collect(self, plan: Plan) -> Summary:
         started, env = time.perf_counter(), self.env
         self.policy.load_state_dict(to_device(plan.weights, env.device))
+        env.compile(plan.compiled)
         env.adaptations.receive(plan.adapted)
         if len(ids := upload(np.flatnonzero(np.isin(env.world_ids, plan.reset)), env.device)):
             env.reset(ids)
@@ -101,6 +100,10 @@ class TrainingShard(Shard):
         if len(ids) or self._end is None:
             self._recent, self._end = [], env.device_snapshot()
         return env.without_overflow(partial(self._roll_out, plan, self._end, started), self._end)
+
+    def collect_compiled(self, plan: Plan) -> Summary:
+        """The fleet gives a function's first call more time, and this one's has to compile."""
+        return self.collect(plan)
 
     def _roll_out(self, plan: Plan, start: Snapshot, started: float) -> Summary:
         env, state = self.env, self._state
