@@ -70,7 +70,7 @@ def evaluated(run, *overrides):
 
 
 def test_go1_rough_climbs_and_falls_half_as_often_as_a_policy_from_the_plane():
-    trained("task=go1_flat")
+    trained("task=go1_walking")
     Path("run").rename("flat")
     assert trained("task=go1_rough")["terrain/level"] > 4
     same = ("scene=go1_rough", "task.episode_length_s=10", "eval.episodes=360")
@@ -78,7 +78,7 @@ def test_go1_rough_climbs_and_falls_half_as_often_as_a_policy_from_the_plane():
     assert rough <= flat / 2
 
 
-def test_sac_walks_in_half_of_ppos_steps():
+def test_sac_walks_within_400_000_steps():
     assert trained("task=go1_flat", "algo=sac", "train.env_steps=400000")["metrics/lin_vel_error"] <= 0.15
 
 

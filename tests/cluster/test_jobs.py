@@ -118,6 +118,7 @@ def test_searches_run_as_jobs(head, tree):
     assert read_json("fit/fit.json")["parameters"]["payload"]["value"] == pytest.approx(truth["payload"], rel=0.02)
 
 
+@pytest.mark.slow
 def test_plain_command_and_its_two_traps(head, tree):
     def submit(*options, folder):
         arguments = ("ray", "job", "submit", "--working-dir", ".", *options, "--", "python", "-m", "mjfleet", "train")

@@ -58,7 +58,7 @@ def assert_same_steps(cfg, backend):
                 torch.testing.assert_close(getattr(found, name), getattr(expected, name), atol=1e-4, rtol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["go1_flat", *map(slow, ["lift", "go1_track", "hand_rotate", "go1_wheeled", "putt"])])
+@pytest.mark.parametrize("name", ["lift", *map(slow, ["go1_flat", "go1_track", "hand_rotate", "go1_wheeled", "putt"])])
 def test_the_library_traces_and_a_term_that_does_not_is_named(name, graphs, caplog):
     assert_same_steps(with_own_terms(name), "pool")
     assert graphs
