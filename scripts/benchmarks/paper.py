@@ -44,7 +44,7 @@ def started(task: mjfleet.EnvCfg, worlds: int, backend: str) -> mjfleet.Env:
 
 def rates(env: mjfleet.Env) -> dict[str, float]:
     """Worlds per second, for one physics step or one forward pass."""
-    sim, ctrl, state = env.sim, env.scene.ctrl, env.sim.physics()[0].double().cpu().numpy().copy()
+    sim, ctrl = env.sim, env.scene.ctrl
     model = sim.models.compiled.get(tuple(sim.variants[0].tolist()), env.scene.model)
     data = mujoco.MjData(model)
     data.ctrl[:] = ctrl[0].cpu()
@@ -54,7 +54,8 @@ def rates(env: mjfleet.Env) -> dict[str, float]:
         sim.sensordata[-1].cpu()  # waits for a GPU
 
     def looped(call: Callable[[mujoco.MjModel, mujoco.MjData], None]) -> None:
-        for _ in range(LOOPED):
+        for state in np.resize(sim.physics()[:LOOPED].double().cpu().numpy(), (LOOPED, sim.physics().shape[1])):
+            data.qacc_warmstart[:] = 0  # the last world's would not fit, and the pool keeps none either
             mujoco.mj_setState(model, data, state, mujoco.mjtState.mjSTATE_FULLPHYSICS)
             call(model, data)
 

@@ -1,4 +1,4 @@
-"""Whole training beside rsl_rl's PPO on our adapter, and `BatchEnvPool` beside mjbatch, on `go1_flat`.
+"""Whole training beside rsl_rl's PPO on our adapter, and `BatchEnvPool` beside mjbatch, on `go1_walking`.
 
 The peers stay out of the project's environment. Install them apart, and name that folder:
 
@@ -67,9 +67,9 @@ def engines(driver: Driver) -> Figure:
 
 
 def main() -> None:
-    cfg = train_command(["task=go1_flat"])
+    cfg = train_command(["task=go1_walking"])
     driver = Driver(build_task(cfg), cfg)
-    with driver.fleet, contextlib.closing(mjfleet.make_vec("go1_flat", autoreset_mode="SameStep")) as env:
+    with driver.fleet, contextlib.closing(mjfleet.make_vec("go1_walking", autoreset_mode="SameStep")) as env:
         with contextlib.redirect_stdout(io.StringIO()):
             runner = runner_like(cfg.algo, env)
             runner.learn(1, init_at_random_ep_len=True)
